@@ -1,0 +1,1 @@
+"""MicroPython firmware for nodes and gateways."""

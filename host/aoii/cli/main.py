@@ -1,0 +1,44 @@
+"""The `aoii` command. It loads a subcommand only when asked, to keep start-up quick."""
+
+from importlib import import_module
+from typing import Any
+
+import click
+
+from aoii import __version__
+from aoii.errors import UserError
+
+# Each is the `command` of the module of that name. Such a module imports heavy libraries inside
+# its function, since `aoii --help` loads them all.
+COMMANDS: list[str] = []
+
+
+class _Refusal(click.ClickException):
+    exit_code = 2
+
+
+class _Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return COMMANDS
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = import_module(f"aoii.cli.{cmd_name}").command
+        return command
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except UserError as error:
+            raise _Refusal(str(error)) from error
+        except OSError as error:
+            if error.filename is None:
+                raise
+            raise _Refusal(f"{error.filename}: {error.strerror}.") from error
+
+
+@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="aoii")
+def main() -> None:
+    """Keep a monitor's picture of remote sensors correct for the fewest radio transmissions."""

@@ -1,0 +1,16 @@
+"""The one error that is the user's to mend."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class UserError(ValueError):
+    """Bad input or a set-up that cannot work. The message gives the cause and the remedy."""
+
+
+def suggest(wrong: str, valid: Iterable[str]) -> str:
+    """A sentence that names the valid choice nearest to `wrong`, or else all of them."""
+    choices = list(valid)
+    if nearest := get_close_matches(wrong, choices, n=1):
+        return f"Did you mean {nearest[0]!r}?"
+    return f"Choose from: {', '.join(choices)}."

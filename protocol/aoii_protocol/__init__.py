@@ -1,0 +1,3 @@
+"""What host and boards must agree on. The same files run on CPython and MicroPython."""
+
+__version__ = "0.1.0"
