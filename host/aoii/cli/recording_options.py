@@ -1,0 +1,80 @@
+"""The options of every command that reads a recording."""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import wraps
+from typing import Any, get_args
+from zoneinfo import ZoneInfo, available_timezones
+
+import click
+
+from aoii.recordings.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
+
+
+def _edges(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float, ...] | None:
+    try:
+        return None if text is None else tuple(float(edge) for edge in text.split(","))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not a list of numbers like 18,20.5,23.") from None
+
+
+def _timezone(_: click.Context, __: click.Parameter, name: str | None) -> ZoneInfo | None:
+    if name is None:
+        return None
+    for known in available_timezones():
+        if known.casefold() == name.casefold():
+            return ZoneInfo(known)
+    raise click.BadParameter(f"{name!r} is not a time zone like Europe/Paris or UTC.")
+
+
+_OPTIONS = [
+    click.option(
+        "--column", metavar="COLUMN", help="The recording's values: a name, or a position from 1."
+    ),
+    click.option(
+        "--edges",
+        metavar="A,B,...",
+        callback=_edges,
+        help="Where to cut values into states. A value on an edge is in the upper state.",
+    ),
+    click.option(
+        "--entity",
+        metavar="[COLUMN=]NAME",
+        help="The sensor to read, where the rows are of several.",
+    ),
+    click.option(
+        "--time-column",
+        metavar="COLUMN[,COLUMN]",
+        help="The recording's times, or its dates and its times of day.",
+    ),
+    click.option(
+        "--time-unit",
+        type=click.Choice(get_args(TimeUnit)),
+        help="What the times count, if they are numbers but not Unix times.",
+    ),
+    click.option(
+        "--date-order", type=click.Choice(get_args(DateOrder)), help="How to read 03/04/2024."
+    ),
+    click.option(
+        "--timezone",
+        metavar="ZONE",
+        callback=_timezone,
+        help="The zone of times that have no offset, such as Europe/Paris.",
+    ),
+    click.option(
+        "--decimal", type=click.Choice(get_args(DecimalMark)), help="The values' decimal mark."
+    ),
+]
+
+
+def recording_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the options to a command, which gets them as one argument, `read_options`."""
+
+    @wraps(command)
+    def with_read_options(*args: Any, **kwargs: Any) -> Any:
+        given = {field.name: kwargs.pop(field.name) for field in fields(ReadOptions)}
+        return command(*args, read_options=ReadOptions(**given), **kwargs)
+
+    for option in reversed(_OPTIONS):
+        option(with_read_options)
+    return with_read_options

@@ -1,0 +1,27 @@
+"""Users' recordings, from files as people have them to one state for each slot.
+
+A file passes through `decoding` (bytes), `table` (rows), `columns` (which cells), `stamps` and
+`values` (what they mean), `timeline` (order), `binning` (states) and `slots`. Each step settles
+what the data proves, writes what it assumed or left out in the `Account`, and refuses the rest.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from aoii.recordings.options import ReadOptions
+
+if TYPE_CHECKING:
+    from aoii.recordings.link_trace import load_link_trace
+    from aoii.recordings.loading import load_recording
+    from aoii.recordings.recording import Recording
+
+__all__ = ["ReadOptions", "Recording", "load_link_trace", "load_recording"]
+
+# Loaded on first use: they need numpy, and `aoii --help` needs only the options.
+_MODULES = {"Recording": "recording", "load_link_trace": "link_trace", "load_recording": "loading"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)

@@ -1,0 +1,40 @@
+"""What the reader assumed and what it left out, kept so that nothing happens in silence."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+
+class Skip(StrEnum):
+    """Why a row gave no reading."""
+
+    TITLE = "above the table"
+    RAGGED = "too few or too many cells"
+    OTHER_ENTITY = "another entity"
+    NO_VALUE = "empty, unavailable or unknown"
+    NOT_A_NUMBER = "not a number"
+    NO_TIME = "no readable time"
+    CLOCK_CHANGE = "cannot be placed in a clock change"
+    STRAY_TIME = "time far from all others"
+    REPEATED = "same time and value as another row"
+
+
+@dataclass
+class Account:
+    notes: list[str] = field(default_factory=list)
+    skipped: dict[Skip, int] = field(default_factory=dict)
+    examples: dict[Skip, str] = field(default_factory=dict)
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def skip(self, reason: Skip, count: int, example: str) -> None:
+        if count:
+            self.skipped[reason] = self.skipped.get(reason, 0) + count
+            self.examples.setdefault(reason, example)
+
+    def skip_lines(self) -> list[str]:
+        return [
+            f"  {count:,}: {reason} (such as {self.examples[reason]})"
+            for reason, count in self.skipped.items()
+        ]

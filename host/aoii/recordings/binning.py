@@ -1,0 +1,101 @@
+"""From values to states."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoii.errors import UserError
+from aoii.recordings.account import Account
+from aoii.recordings.limits import MAX_STATES
+from aoii.recordings.wording import listed, printable, quoted
+
+DEFAULT_BINS = 4
+# Up to this many different whole numbers are levels or codes, not a measurement to cut up.
+_MOST_LEVELS = 16
+
+
+@dataclass(frozen=True)
+class Binning:
+    states: NDArray[np.uint8]
+    """One for each reading."""
+    names: tuple[str, ...]
+    edges: tuple[float, ...] | None
+
+
+def bin_values(
+    numbers: NDArray[np.float64],
+    texts: list[str] | None,
+    edges: tuple[float, ...] | None,
+    state_count: int | None,
+    account: Account,
+) -> Binning:
+    """With `texts`, each number is an index into them."""
+    if edges is not None:
+        if texts is not None:
+            raise UserError(f"--edges needs numbers, but the values are text: {listed(texts)}.")
+        return _cut(numbers, edges)
+
+    levels, level_of_reading, counts = np.unique(numbers, return_inverse=True, return_counts=True)
+    if texts is None and len(levels) > (state_count or _most_levels(levels)):
+        chosen = _quantile_edges(levels, counts, state_count or DEFAULT_BINS)
+        account.note(
+            f"Quantile bins: --edges {','.join(map(_numeral, chosen))}. "
+            "Give your own, or another number of --states."
+        )
+        return _cut(numbers, chosen)
+
+    names = [texts[int(level)] if texts else _numeral(level) for level in levels.tolist()]
+    if len(names) == 1:
+        raise UserError(
+            f"Every reading is {quoted(names[0])}, so there is no change to follow. "
+            "Pick another --column or a longer recording."
+        )
+    if len(names) > (state_count or MAX_STATES):
+        allowed = f"--states {state_count}" if state_count else f"the limit of {MAX_STATES}"
+        raise UserError(
+            f"The values are {len(names):,} different texts, which is more than {allowed}: "
+            f"{listed(names)}. Text cannot be cut into bins; check --column."
+        )
+    if state_count and len(names) < state_count:
+        account.note(f"There are only {len(names)} different values for --states {state_count}.")
+    return Binning(level_of_reading.astype(np.uint8), tuple(map(printable, names)), None)
+
+
+def _most_levels(levels: NDArray[np.float64]) -> int:
+    return _MOST_LEVELS if (levels == np.floor(levels)).all() else DEFAULT_BINS
+
+
+def _cut(numbers: NDArray[np.float64], edges: tuple[float, ...]) -> Binning:
+    shown = [_numeral(edge) for edge in edges]
+    inner = (f"{low} to {high}" for low, high in pairwise(shown))
+    return Binning(
+        states=np.searchsorted(edges, numbers, side="right").astype(np.uint8),
+        names=(f"below {shown[0]}", *inner, f"{shown[-1]} and above"),
+        edges=edges,
+    )
+
+
+def _quantile_edges(
+    levels: NDArray[np.float64], counts: NDArray[np.intp], bins: int
+) -> tuple[float, ...]:
+    """Each bin takes an equal share of what is left, so a common value leaves no bin empty."""
+    below = np.concatenate([[0], np.cumsum(counts)])
+    edges = []
+    cut = 0
+    for bins_left in range(bins, 1, -1):
+        target = below[cut] + (below[-1] - below[cut]) / bins_left
+        cut += 1 + int(np.abs(below[cut + 1 : len(levels) - bins_left + 2] - target).argmin())
+        edges.append(_short_edge(float(levels[cut - 1]), float(levels[cut])))
+    return tuple(edges)
+
+
+def _short_edge(low: float, high: float) -> float:
+    """A number of few digits that is above `low` and at most `high`."""
+    rounded = (float(f"{low / 2 + high / 2:.{digits}g}") for digits in range(1, 17))
+    return next((edge for edge in rounded if low < edge <= high), high)
+
+
+def _numeral(number: float) -> str:
+    return repr(number + 0.0).removesuffix(".0")

@@ -1,0 +1,114 @@
+"""The time and value cells of one sensor, gathered from all the files of a recording."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoii.errors import UserError
+from aoii.recordings.account import Account, Skip
+from aoii.recordings.cells import plain, unguarded
+from aoii.recordings.columns import Columns, choose_columns
+from aoii.recordings.decoding import Allowance
+from aoii.recordings.options import ReadOptions
+from aoii.recordings.table import Table, open_table
+from aoii.recordings.wording import listed, quoted
+
+
+@dataclass(frozen=True)
+class Source:
+    file_name: str
+    delimiter: str
+    rows: slice
+
+
+@dataclass
+class Rows:
+    """Parallel lists in the order of the files. Later steps name a row by its index here."""
+
+    sources: list[Source] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+    stamps: list[str] = field(default_factory=list)
+    values: list[str] = field(default_factory=list)
+
+    def describe(self, row: int, cells: list[str]) -> str:
+        source = next(source for source in self.sources if row < source.rows.stop)
+        return f"{quoted(cells[row].strip())} in {source.file_name} line {self.lines[row]}"
+
+    def skip(
+        self, account: Account, reason: Skip, rows: NDArray[np.intp], cells: list[str]
+    ) -> None:
+        if len(rows):
+            account.skip(reason, len(rows), self.describe(int(rows.min()), cells))
+
+
+def gather_rows(paths: Sequence[Path], options: ReadOptions, account: Account) -> Rows:
+    rows = Rows()
+    allowance = Allowance.full()
+    entities: Counter[str] = Counter()
+    wanted = None
+    for path in paths:
+        table = open_table(path, allowance)
+        columns = choose_columns(table, options)
+        lines, stamps, values, names = _read_cells(table, columns, account)
+        entities.update(names)
+        if columns.wanted_entity is not None:
+            wanted = columns.wanted_entity
+            matching = {name for name in entities if _same_entity(name, wanted)}
+            kept = [row for row, name in enumerate(names) if name in matching]
+            if other := next((name for name in names if name not in matching), None):
+                account.skip(Skip.OTHER_ENTITY, len(names) - len(kept), quoted(other))
+            lines = [lines[row] for row in kept]
+            stamps, values = ([cells[row] for row in kept] for cells in (stamps, values))
+        span = slice(len(rows.lines), len(rows.lines) + len(lines))
+        rows.sources.append(Source(table.file_name, table.delimiter, span))
+        rows.lines += lines
+        rows.stamps += stamps
+        rows.values += values
+    _check_entity([unguarded(name) for name in entities], wanted)
+    return rows
+
+
+def _read_cells(
+    table: Table, columns: Columns, account: Account
+) -> tuple[list[int], list[str], list[str], list[str]]:
+    """Line numbers, stamps, values and entity names, the last empty if the table has none."""
+    entity = [] if columns.entity is None else [columns.entity]
+    # Home Assistant gives each kind of entity its own number of cells.
+    lines, (values, *cells) = table.read(
+        [columns.value, *columns.time, *entity], account, allow_short=bool(entity)
+    )
+    names = cells.pop() if entity else []
+    stamps = cells[0] if len(cells) == 1 else list(map(_join_stamp, *cells))
+    of_entity = f" of {quoted(columns.wanted_entity)}" if columns.wanted_entity else ""
+    account.note(
+        f"Values{of_entity} are from column {table.label(columns.value)}, "
+        f"times from {' and '.join(map(table.label, columns.time))}."
+    )
+    return lines, stamps, values, names
+
+
+def _join_stamp(date: str, clock: str) -> str:
+    # A date alone would pass for midnight.
+    return f"{date} {clock}" if clock.strip() else ""
+
+
+def _same_entity(name: str, wanted: str) -> bool:
+    return plain(unguarded(name)) == plain(wanted)
+
+
+def _check_entity(found: list[str], wanted: str | None) -> None:
+    # A header that is repeated further down names no entity.
+    names = sorted({plain(name) for name in found} - {"", "entity_id", "node"})
+    if wanted is None and len(names) > 1:
+        raise UserError(
+            f"The recording has several entities: {listed(names)}. Pick one with --entity."
+        )
+    if wanted is not None and plain(wanted) not in names:
+        nearest = get_close_matches(plain(wanted), names[:1000], n=1)
+        hint = f"Did you mean {quoted(nearest[0])}?" if nearest else f"It has {listed(names)}."
+        raise UserError(f"The recording has no column or entity {quoted(wanted)}. {hint}")

@@ -1,0 +1,134 @@
+"""The ways in which people write a moment.
+
+A stamp is cut into its clock and the text around it. The rows of a recording share few clocks and
+fewer surroundings, so each is understood only once. General date parsers take each row on its
+own: they are too slow for a million rows, and they guess at 03/04 row by row.
+"""
+
+import re
+from datetime import date
+from typing import NamedTuple
+
+from aoii.recordings.options import DateOrder
+
+_LONGEST_STAMP = 80
+_CLOCK = re.compile(r"([0-9]{1,2}:[0-9][0-9](?::[0-9][0-9])?)(?:[.,]([0-9]+))?")
+_COMPACT = re.compile(
+    r"((?:19|20)[0-9]{2})-?([01][0-9])-?([0-3][0-9])"
+    r"(?:[T_ -]?([0-2][0-9])[.-]?([0-5][0-9])[.-]?([0-5][0-9])?(?:[.,]([0-9]+))?(Z|[-+][0-9]+)?)?"
+)
+_AFTER_CLOCK = re.compile(
+    r"\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<utc>z\b|utc|gmt)?\s*"
+    r"(?:(?P<sign>[-+])(?P<hours>[01]?[0-9])(?::?(?P<minutes>[0-5][0-9]))?(?![0-9/.-]))?"
+    r"\s*(?P<zone>[a-z]{1,4}t\b|msk\b|utc\b)?\s*(?:\(.*\)|\[.*\])?(?P<rest>.*)",
+    re.DOTALL,
+)
+_WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\bat\b|(?<=[0-9])(st|nd|rd|th|t)\b")
+_DATE_FIELD = re.compile(r"[^\s/.,'_-]+")
+_MONTH_NAMES = (
+    "january february march april may june july august september october november december"
+)
+_MONTHS = {
+    name[:length]: number
+    for number, name in enumerate(_MONTH_NAMES.split(), start=1)
+    for length in (3, 4, None)
+}
+_UNIX_UNITS_MS = {"seconds": 1e3, "milliseconds": 1.0, "microseconds": 1e-3, "nanoseconds": 1e-6}
+# The years 1990 to 2100. They span less than a factor of 1,000, so a count's size gives its unit.
+_UNIX_FIRST_MS, _UNIX_LAST_MS = 631_152e6, 4_102_445e6
+_EPOCH_ORDINAL = date(1970, 1, 1).toordinal()
+
+
+class Surroundings(NamedTuple):
+    """All that a stamp says besides its clock."""
+
+    days: dict[DateOrder, int]
+    """Days since 1970, for each order of day, month and year that gives a real date."""
+    order_matters: bool
+    dotted: bool
+    half_day: str | None
+    offset_min: int | None
+    zone_name: str | None
+
+
+def split_stamp(cell: str) -> list[str]:
+    """The text before the clock, the clock, its fraction of a second, and the text after it."""
+    if len(parts := _CLOCK.split(cell, 1)) > 1:
+        return parts
+    if compact := _COMPACT.fullmatch(cell.strip()):
+        year, month, day, hours, minutes, seconds, fraction, zone = compact.groups("")
+        clock = f"{hours}:{minutes}:{seconds or '00'}" if hours else "0:00"
+        return [f"{year}-{month}-{day}", clock, fraction, zone]
+    return [cell, "0:00", "", ""]
+
+
+def clock_seconds(clock: str) -> int | None:
+    hours, minutes, seconds = [*map(int, clock.split(":")), 0][:3]
+    total = 3600 * hours + 60 * minutes + seconds
+    # 24:00 ends a day, and a 60th second is a leap second.
+    return total if total <= 86_400 and minutes < 60 and seconds <= 60 else None
+
+
+def read_surroundings(before: str, after: str) -> Surroundings | None:
+    match = _AFTER_CLOCK.fullmatch(after.lower())
+    if not match or len(before) + len(after) > _LONGEST_STAMP:
+        return None
+    text = _WEEKDAY.sub(" ", f"{before.lower()} {match['rest']}")
+    fields = _DATE_FIELD.findall(text)
+    if len(fields) != 3:
+        return None
+    orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
+    days = {order: day for order in orders if (day := _day(fields, order)) is not None}
+    if not days:
+        return None
+    named_month = any(field in _MONTHS for field in fields)
+    if named_month and "dmy" in days:
+        days.pop("ymd", None)  # 15-Jan-12 is how spreadsheets write 15 January 2012.
+
+    offset_min = 0 if match["utc"] or match["zone"] == "utc" else None
+    if match["sign"]:
+        offset_min = int(f"{match['sign']}1") * (
+            60 * int(match["hours"]) + int(match["minutes"] or 0)
+        )
+    return Surroundings(
+        days=days,
+        order_matters=not named_month and len(fields[0]) < 4,
+        dotted=text.count(".") >= 2,
+        half_day=match["half"],
+        offset_min=offset_min,
+        zone_name=match["zone"].upper() if match["zone"] and offset_min is None else None,
+    )
+
+
+def _day(fields: list[str], order: DateOrder) -> int | None:
+    year, month, day = (fields[order.index(letter)] for letter in "ymd")
+    if len(year) not in (2, 4) or len(day) > 2 or not (month in _MONTHS or len(month) <= 2):
+        return None
+    try:
+        full_year = int(year) if len(year) == 4 else 1969 + (int(year) - 69) % 100
+        found = date(full_year, _MONTHS.get(month) or int(month), int(day))
+    except ValueError:
+        return None
+    return found.toordinal() - _EPOCH_ORDINAL if 1900 <= full_year < 2200 else None
+
+
+def unix_unit(count: float) -> tuple[str, float] | None:
+    """The name and length in ms of the unit in which `count` is a likely Unix time."""
+    for name, unit_ms in _UNIX_UNITS_MS.items():
+        if _UNIX_FIRST_MS <= count * unit_ms < _UNIX_LAST_MS:
+            return name, unit_ms
+    return None
+
+
+def is_dated(cell: str) -> bool:
+    before, _, _, after = split_stamp(cell)
+    return read_surroundings(before, after) is not None
+
+
+def has_clock(cell: str) -> bool:
+    return bool(_CLOCK.search(cell))
+
+
+def is_clock(cell: str) -> bool:
+    """Whether the cell is a time of day with no date."""
+    return bool(_CLOCK.match(cell.strip())) and is_dated(f"2000-01-01 {cell}")

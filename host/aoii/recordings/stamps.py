@@ -1,0 +1,155 @@
+"""What the time cells say, before any time zone is applied."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoii.durations import DAY_MS, parse_duration_ms
+from aoii.errors import UserError
+from aoii.recordings.account import Account
+from aoii.recordings.cells import is_number
+from aoii.recordings.distinct import factorize
+from aoii.recordings.options import DateOrder, ReadOptions, TimeUnit
+from aoii.recordings.rows import Rows
+from aoii.recordings.stamp_syntax import (
+    Surroundings,
+    clock_seconds,
+    is_dated,
+    read_surroundings,
+    split_stamp,
+    unix_unit,
+)
+
+_HALF_DAY_MS = DAY_MS // 2
+_LONGEST_COUNT_MS = 200 * 365 * DAY_MS
+_ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """One entry for each row."""
+
+    clock_ms: NDArray[np.float64]
+    """Time since 1970 on the row's own clock; NaN if unreadable."""
+    offset_ms: NDArray[np.float64]
+    """How far that clock is ahead of UTC; NaN if the row does not say."""
+    zone_names: dict[str, int]
+    """Each abbreviation such as CET, with the first row that has it."""
+
+
+def read_stamps(rows: Rows, options: ReadOptions, account: Account) -> Stamps:
+    clock_ms, offset_ms = np.full((2, len(rows.stamps)), np.nan)
+    written = np.ones(len(rows.stamps), bool)
+    for source in rows.sources:
+        cells = rows.stamps[source.rows]
+        if _are_counts(cells, options.time_unit):
+            clock_ms[source.rows] = _read_counts(cells, options.time_unit, account)
+            offset_ms[source.rows] = 0
+            written[source.rows] = False
+    dated = np.flatnonzero(written)
+    stamps = _read_dates(rows, dated, options.date_order, account)
+    clock_ms[dated], offset_ms[dated] = stamps.clock_ms, stamps.offset_ms
+    return Stamps(clock_ms, offset_ms, stamps.zone_names)
+
+
+def _are_counts(cells: list[str], unit: TimeUnit | None) -> bool:
+    sample = cells[:: 1 + len(cells) // 200]
+    # 20240531142000 is a date, unless the user says that it counts something.
+    counts = [cell for cell in sample if is_number(cell) and (unit or not is_dated(cell))]
+    return 2 * len(counts) > len(sample)
+
+
+def _read_counts(cells: list[str], unit: TimeUnit | None, account: Account) -> NDArray[np.float64]:
+    counts = np.array([_count(cell) for cell in cells], np.float64)
+    if unit:
+        unit_ms: float = parse_duration_ms(f"1{unit}")
+    elif found := unix_unit(float(np.nanmedian(counts))):
+        name, unit_ms = found
+        account.note(f"Times are read as Unix {name}.")
+    else:
+        raise UserError(
+            f"The times are numbers such as {np.nanmedian(counts):.12g}, which are not Unix times. "
+            "Say what they count with --time-unit, or pick another --time-column."
+        )
+    counts[np.abs(counts) > _LONGEST_COUNT_MS / unit_ms] = np.nan
+    return np.round(counts * unit_ms)
+
+
+def _count(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def _read_dates(
+    rows: Rows, dated: NDArray[np.intp], given_order: DateOrder | None, account: Account
+) -> Stamps:
+    seconds_of = cache(clock_seconds)
+    times_of_day_ms: list[float] = []
+
+    def take_clock(row: int) -> tuple[str, str]:
+        before, clock, fraction, after = split_stamp(rows.stamps[row])
+        seconds = seconds_of(clock)
+        milliseconds = int(fraction[:3].ljust(3, "0")) if fraction else 0
+        times_of_day_ms.append(math.nan if seconds is None else 1000 * seconds + milliseconds)
+        return before, after
+
+    texts, text_of_row = factorize(map(take_clock, dated.tolist()))
+    first_rows = dated[np.unique(text_of_row, return_index=True)[1]].tolist()
+    readable = {
+        code: found for code, text in enumerate(texts) if (found := read_surroundings(*text))
+    }
+    unsettled = {first_rows[code]: found for code, found in readable.items() if found.order_matters}
+    order = given_order or _settle_order(unsettled, rows)
+    if unsettled:
+        account.note(f"Dates are read {_ORDER_NAMES[order]}.")
+
+    day_ms, half_day_ms, offset_ms = np.full((3, len(texts)), np.nan)
+    zone_names: dict[str, int] = {}
+    for code, found in readable.items():
+        day = found.days.get(order) if found.order_matters else next(iter(found.days.values()))
+        if day is None:
+            raise UserError(
+                f"{rows.describe(first_rows[code], rows.stamps)} is no date when read "
+                f"{_ORDER_NAMES[order]}. Check --date-order, or mend that line."
+            )
+        day_ms[code] = day * DAY_MS
+        if found.half_day:
+            half_day_ms[code] = _HALF_DAY_MS * (found.half_day == "p")
+        if found.offset_min is not None:
+            offset_ms[code] = 60_000 * found.offset_min
+        if found.zone_name:
+            zone_names.setdefault(found.zone_name, first_rows[code])
+
+    of_day_ms, half_ms = np.array(times_of_day_ms, np.float64), half_day_ms[text_of_row]
+    twelve_hour = ~np.isnan(half_ms) & (of_day_ms < _HALF_DAY_MS + 3_600_000)
+    of_day_ms[twelve_hour] = of_day_ms[twelve_hour] % _HALF_DAY_MS + half_ms[twelve_hour]
+    return Stamps(day_ms[text_of_row] + of_day_ms, offset_ms[text_of_row], zone_names)
+
+
+def _settle_order(dates: dict[int, Surroundings], rows: Rows) -> DateOrder:
+    """The one order in which all of `dates`, keyed by a row that has them, are real."""
+    votes = Counter(order for date in dates.values() for order in date.days)
+    orders = [order for order, count in votes.items() if count == len(dates)]
+    if not dates or ("dmy" in orders and all(date.dotted for date in dates.values())):
+        return "dmy"  # Nobody writes the month first with dots.
+    if not orders:
+        likeliest = votes.most_common(1)[0][0]
+        odd = next(row for row, date in dates.items() if likeliest not in date.days)
+        raise UserError(
+            f"Most dates are {_ORDER_NAMES[likeliest]}, but {rows.describe(odd, rows.stamps)} "
+            "cannot be. --date-order holds for all rows, so write the dates one way."
+        )
+    for row, date in dates.items():
+        if len({date.days[order] for order in orders}) > 1:
+            raise UserError(
+                f"{rows.describe(row, rows.stamps)} could be "
+                f"{' or '.join(_ORDER_NAMES[order] for order in orders)}, and no other date tells. "
+                f"Give {' or '.join(f'--date-order {order}' for order in orders)}."
+            )
+    return orders[0]
