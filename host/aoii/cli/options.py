@@ -1,0 +1,122 @@
+"""The options that commands share, so that each means the same everywhere.
+
+Each function gives a decorator, and takes that command's default. Whether r suits the number of
+states is checked where the two meet: by `Problem` and by the making of a policy.
+"""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
+
+import click
+
+from aoii.durations import DAY_MS, parse_duration_ms
+from aoii.errors import UserError
+from aoii.model.parameters import RANGES, Range
+from aoii.policies import BUILT_IN, DEFAULT_POLICY
+from aoii_protocol.synthetic import MAX_SEED
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+Decorator = Callable[[_Command], _Command]
+
+
+def number(flag: str, allowed: Range, default: float | None, text: str) -> Decorator[_Command]:
+    """An option whose every refusal, of NaN or of a word too, states the range."""
+
+    def convert(ctx: click.Context, param: click.Parameter, given: str | None) -> float | None:
+        if given is None:
+            return None
+        try:
+            value = int(given) if allowed.whole else float(given)
+        except ValueError:
+            value = None
+        if not allowed.holds(value):
+            raise click.BadParameter(f"it must be {allowed}, not {given}.")
+        return value
+
+    return _option(flag, default, text, "INTEGER" if allowed.whole else "NUMBER", convert)
+
+
+def states(default: int | None = None) -> Decorator[_Command]:
+    return number("--states", RANGES["states"], default, "How many states the source has.")
+
+
+def r(default: float | None = None) -> Decorator[_Command]:
+    text = "Chance per slot of moving to each other state: at most 1/(states - 1)."
+    return number("--r", RANGES["r"], default, text)
+
+
+def success(default: float | None = None) -> Decorator[_Command]:
+    text = "Chance that a poll and its reply both arrive."
+    return number("--success", RANGES["success"], default, text)
+
+
+def poll_cost(default: float | None = None) -> Decorator[_Command]:
+    text = "What one poll costs, answered or not, in units of AoII."
+    return number("--poll-cost", RANGES["poll_cost"], default, text)
+
+
+def period(default: int | None = None) -> Decorator[_Command]:
+    text = "For the fixed policy: slots from a delivery to the next poll."
+    return number("--period", RANGES["period"], default, text)
+
+
+def slots(default: int | None = None) -> Decorator[_Command]:
+    return number("--slots", RANGES["horizon"], default, "How many slots to run.")
+
+
+def seed(default: int | None = 0) -> Decorator[_Command]:
+    allowed = Range(0, MAX_SEED, whole=True)
+    return number("--seed", allowed, default, "The same seed gives the same result.")
+
+
+def policy(default: str | None = DEFAULT_POLICY) -> Decorator[_Command]:
+    text = f"{', '.join(BUILT_IN)}, or your own as module:factory."
+    return _option("--policy", default, text, "NAME")
+
+
+def slot(default: str | None = None) -> Decorator[_Command]:
+    """Reaches the command as `slot_ms`."""
+
+    def convert(ctx: click.Context, param: click.Parameter, given: str | None) -> int | None:
+        if given is None:
+            return None
+        try:
+            slot_ms = parse_duration_ms(given)
+        except UserError as error:
+            raise click.BadParameter(str(error)) from error
+        if not 1 <= slot_ms <= DAY_MS:
+            raise click.BadParameter(f"it must be from 1ms to 1d, not {given}.")
+        return slot_ms
+
+    text = "How long a slot lasts, such as 30s, 5min or 1h."
+    return _option("--slot", default, text, "DURATION", convert, name="slot_ms")
+
+
+def as_json() -> Decorator[_Command]:
+    """Reaches the command as `as_json`."""
+    return click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+
+
+def print_json(result: Mapping[str, Any]) -> None:
+    """NaN and infinity are not JSON, so they raise: give None for a figure that has no value."""
+    click.echo(json.dumps(result, allow_nan=False))
+
+
+def _option(
+    flag: str,
+    default: float | str | None,
+    text: str,
+    metavar: str,
+    convert: Callable[..., Any] | None = None,
+    name: str | None = None,
+) -> Decorator[_Command]:
+    return click.option(
+        flag,
+        name or flag.removeprefix("--").replace("-", "_"),
+        default=None if default is None else str(default),
+        show_default=True,
+        metavar=metavar,
+        callback=convert,
+        help=text,
+    )

@@ -1,0 +1,1 @@
+"""The mathematics of a known symmetric source. docs/model.md defines the terms."""

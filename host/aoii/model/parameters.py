@@ -1,0 +1,79 @@
+"""The parameters of the model and of its policies, and the range of each."""
+
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import NamedTuple
+
+from aoii.errors import UserError
+
+MAX_SLOTS = 10**12
+
+
+class Range(NamedTuple):
+    """Both ends are included."""
+
+    least: float
+    most: float
+    whole: bool = False
+
+    def holds(self, value: object) -> bool:
+        if isinstance(value, bool) or not isinstance(value, Integral if self.whole else Real):
+            return False
+        return self.least <= value <= self.most  # type: ignore[operator]
+
+    def __str__(self) -> str:
+        if self.whole:
+            return f"a whole number from {self.least:,} to {self.most:,}"
+        return f"a number from {self.least:g} to {self.most:g}"
+
+
+RANGES = {
+    "states": Range(2, 64, whole=True),
+    "r": Range(1e-12, 1),
+    "success": Range(1e-6, 1),
+    "poll_cost": Range(0, 1e18),
+    "horizon": Range(1, MAX_SLOTS, whole=True),
+    "period": Range(1, MAX_SLOTS, whole=True),
+}
+
+
+def label(name: str) -> str:
+    """A parameter as both Python and the command line spell it."""
+    if name not in RANGES:
+        return name
+    flag = "slots" if name == "horizon" else name.replace("_", "-")
+    return f"{name} (--{flag})"
+
+
+def check(**values: float) -> None:
+    """Refuses a value outside its range. Names with no range here pass."""
+    for name, value in values.items():
+        if name in RANGES and not RANGES[name].holds(value):
+            raise UserError(f"{label(name)} must be {RANGES[name]}, not {value!r}.")
+    if "r" in values and "states" in values and values["r"] > 1 / (values["states"] - 1):
+        raise UserError(
+            f"{label('r')} is the chance of moving to each other state, so with "
+            f"{values['states']} states it must be from {RANGES['r'].least:g} to "
+            f"1/{values['states'] - 1} = {1 / (values['states'] - 1):.6g}, not {values['r']!r}."
+        )
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A symmetric source, the link to it and the price of a poll."""
+
+    states: int
+    r: float
+    success: float
+    poll_cost: float
+
+    def __post_init__(self) -> None:
+        check(states=self.states, r=self.r, success=self.success, poll_cost=self.poll_cost)
+
+    @property
+    def oscillates(self) -> bool:
+        """Whether expected AoII goes up and down with age, as it does when two states alternate."""
+        return self.states == 2 and self.r > MOST_MONOTONE_R
+
+
+MOST_MONOTONE_R = 2 / 3

@@ -1,0 +1,80 @@
+"""The index λ(n), and the best threshold of a source that does not oscillate.
+
+λ(n) is the poll cost at which thresholds n and n + 1 cost the same. It rises with n to the limit
+λ_l, so the best threshold is the first n with λ <= λ(n). Learners search after every probe: these
+functions take bare numbers and check none.
+"""
+
+from decimal import Decimal
+from math import sqrt
+from typing import TypeVar
+
+from aoii.model.precision import precisely
+from aoii.model.search import first_true
+
+_Number = TypeVar("_Number", float, Decimal)
+# A generous bound on the relative error of one floating-point operation.
+_ROUNDING = 1e-15
+
+
+def index_limit(states: int, r: _Number, success: _Number) -> _Number:
+    """λ_l: at this poll cost and above, never polling is best."""
+    return (states - 1) * (states + 1 - states * r) * success / (states * r) ** 2
+
+
+def r_limit(states: int, success: float, poll_cost: float) -> float:
+    """r_l: at this r and above, never polling is best. It may be more than any possible r."""
+    linear = (states - 1) * states * success
+    constant = (states - 1) * (states + 1) * success
+    return 2 * constant / (linear + sqrt(linear**2 + 4 * poll_cost * states**2 * constant))
+
+
+def index(states: int, r: float, success: float, threshold: int) -> float:
+    """λ(n), which is also the Whittle index of a node at age n."""
+    return float(_index_above(states, r, success, threshold, 0))
+
+
+def optimal_threshold(
+    states: int, r: float, success: float, poll_cost: float, guess: int = 0
+) -> int | None:
+    """The best threshold, or None if never polling is best.
+
+    Floats settle each comparison that their rounding cannot sway, and decimals the rest.
+    """
+    limit = index_limit(states, r, success)
+    headroom = limit - poll_cost
+    if abs(headroom) < 10 * _ROUNDING * limit:
+        headroom = float(_index_above(states, r, success, None, poll_cost))
+    if headroom <= 0:
+        return None
+
+    def index_covers_cost(threshold: int) -> bool:
+        slow = _transient(r, success, threshold)
+        margin = headroom + _transient(states * r, success, threshold) - slow
+        if abs(margin) > (threshold + 20) * _ROUNDING * (limit + slow):
+            return margin > 0
+        return _index_above(states, r, success, threshold, poll_cost) >= 0
+
+    return first_true(index_covers_cost, guess)
+
+
+def _transient(rate: _Number, success: _Number, threshold: int) -> _Number:
+    """G in λ(n) = λ_l + G(Nr) − G(r)."""
+    return (
+        success
+        * (1 - rate) ** (threshold + 2)
+        * (threshold * success + 1 + success / rate)
+        / (rate * (success + rate - success * rate))
+    )
+
+
+@precisely
+def _index_above(
+    states: int, r: float, success: float, threshold: int | None, poll_cost: float
+) -> Decimal:
+    """λ(n) − λ, where a threshold of None stands for the limit."""
+    rate, rho = Decimal(r), Decimal(success)
+    headroom = index_limit(states, rate, rho) - Decimal(poll_cost)
+    if threshold is None:
+        return headroom
+    return headroom + _transient(states * rate, rho, threshold) - _transient(rate, rho, threshold)

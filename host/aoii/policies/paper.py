@@ -1,0 +1,103 @@
+"""The paper's two learners. Both estimate r as the share of probes that saw a change."""
+
+from abc import ABC, abstractmethod
+from copy import copy
+from enum import Enum
+from math import log, sqrt
+
+from aoii.model.parameters import MAX_SLOTS, MOST_MONOTONE_R
+from aoii.model.threshold import optimal_threshold, r_limit
+from aoii.policies.interface import Reply
+
+
+class _ProbeCounter(ABC):
+    """Plays a threshold, or None for never, and chooses it anew after each probe."""
+
+    def __init__(self, states: int, poll_cost: float, success: float) -> None:
+        self._states = states
+        self._poll_cost = poll_cost
+        self._success = success
+        self._probes = 0
+        self._changes = 0
+        self._delivered_in = -1
+        self._threshold: int | None = 0
+
+    def next_poll(self, slot: int) -> int | None:
+        if self._threshold is None:
+            return None
+        due = self._delivered_in + self._threshold + 1
+        return due if due > slot else slot
+
+    def observe(self, slot: int, reply: Reply | None) -> None:
+        if reply is None:
+            return
+        self._delivered_in = slot
+        if (probe := reply.probe) is not None:
+            self._count(probe.before != probe.after)
+
+    def least_threshold(self, slot: int) -> int:
+        # A reply has no probe, or one of two kinds.
+        outcomes = [self._threshold]
+        for changed in (False, True):
+            trial = copy(self)
+            trial._count(changed)
+            outcomes.append(trial._threshold)
+        return min(MAX_SLOTS if threshold is None else threshold for threshold in outcomes)
+
+    def _count(self, changed: bool) -> None:
+        self._probes += 1
+        self._changes += changed
+        estimate = self._changes / (self._probes * (self._states - 1))
+        self._threshold = self._choose(estimate if estimate < MOST_MONOTONE_R else MOST_MONOTONE_R)
+
+    def _optimal_for(self, estimate: float) -> int | None:
+        # A source that never moves has no finite optimum, so keep looking until it does.
+        if estimate == 0:
+            return 0
+        return optimal_threshold(
+            self._states, estimate, self._success, self._poll_cost, self._threshold or 0
+        )
+
+    @abstractmethod
+    def _choose(self, estimate: float) -> int | None: ...
+
+
+class Greedy(_ProbeCounter):
+    """Takes the estimate for the truth, and so may stop polling for good after one probe."""
+
+    def _choose(self, estimate: float) -> int | None:
+        return self._optimal_for(estimate)
+
+
+class _Phase(Enum):
+    TESTING = "is r above or below r_l?"
+    CONFIRMING = "below, but not yet by two radii"
+    EXPLOITING = "below"
+    STOPPED = "above"
+
+
+class Paper(_ProbeCounter):
+    """Algorithm 2: polls in every slot until it is sure on which side of r_l the source lies."""
+
+    def __init__(self, states: int, poll_cost: float, success: float, horizon: int) -> None:
+        super().__init__(states, poll_cost, success)
+        self._r_limit = r_limit(states, success, poll_cost)
+        self._log_horizon = log(horizon)
+        self._phase = _Phase.TESTING
+
+    def _choose(self, estimate: float) -> int | None:
+        if self._phase is not _Phase.EXPLOITING:
+            self._advance(estimate)
+        if self._phase is _Phase.EXPLOITING:
+            return self._optimal_for(estimate) or 0
+        return None if self._phase is _Phase.STOPPED else 0
+
+    def _advance(self, estimate: float) -> None:
+        radius = sqrt(self._log_horizon / self._probes)
+        if self._phase is _Phase.TESTING:
+            if estimate - radius >= self._r_limit:
+                self._phase = _Phase.STOPPED
+            elif estimate + radius < self._r_limit:
+                self._phase = _Phase.CONFIRMING
+        if self._phase is _Phase.CONFIRMING and estimate + 2 * radius < self._r_limit:
+            self._phase = _Phase.EXPLOITING

@@ -1,0 +1,1 @@
+"""Policies run against a modelled source and link, with no clock, port or frame."""
