@@ -6,7 +6,7 @@ states is checked where the two meet: by `Problem` and by the making of a policy
 
 import json
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
@@ -16,11 +16,10 @@ from aoii.model.parameters import RANGES, Range
 from aoii.policies import BUILT_IN, DEFAULT_POLICY
 from aoii_protocol.synthetic import MAX_SEED
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
-Decorator = Callable[[_Command], _Command]
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-def number(flag: str, allowed: Range, default: float | None, text: str) -> Decorator[_Command]:
+def number(flag: str, allowed: Range, default: float | None, text: str) -> Decorator:
     """An option whose every refusal, of NaN or of a word too, states the range."""
 
     def convert(ctx: click.Context, param: click.Parameter, given: str | None) -> float | None:
@@ -37,45 +36,55 @@ def number(flag: str, allowed: Range, default: float | None, text: str) -> Decor
     return _option(flag, default, text, "INTEGER" if allowed.whole else "NUMBER", convert)
 
 
-def states(default: int | None = None) -> Decorator[_Command]:
+def states(default: int | None = None) -> Decorator:
     return number("--states", RANGES["states"], default, "How many states the source has.")
 
 
-def r(default: float | None = None) -> Decorator[_Command]:
+def r(default: float | None = None) -> Decorator:
     text = "Chance per slot of moving to each other state: at most 1/(states - 1)."
     return number("--r", RANGES["r"], default, text)
 
 
-def success(default: float | None = None) -> Decorator[_Command]:
+def success(default: float | None = None) -> Decorator:
     text = "Chance that a poll and its reply both arrive."
     return number("--success", RANGES["success"], default, text)
 
 
-def poll_cost(default: float | None = None) -> Decorator[_Command]:
+def poll_cost(default: float | None = None) -> Decorator:
     text = "What one poll costs, answered or not, in units of AoII."
     return number("--poll-cost", RANGES["poll_cost"], default, text)
 
 
-def period(default: int | None = None) -> Decorator[_Command]:
+def period(default: int | None = None) -> Decorator:
     text = "For the fixed policy: slots from a delivery to the next poll."
     return number("--period", RANGES["period"], default, text)
 
 
-def slots(default: int | None = None) -> Decorator[_Command]:
+def slots(default: int | None = None) -> Decorator:
     return number("--slots", RANGES["horizon"], default, "How many slots to run.")
 
 
-def seed(default: int | None = 0) -> Decorator[_Command]:
+def seed(default: int | None = 0) -> Decorator:
     allowed = Range(0, MAX_SEED, whole=True)
     return number("--seed", allowed, default, "The same seed gives the same result.")
 
 
-def policy(default: str | None = DEFAULT_POLICY) -> Decorator[_Command]:
+def runs(default: int) -> Decorator:
+    allowed = Range(1, 1_000_000, whole=True)
+    return number("--runs", allowed, default, "How many independent runs to average.")
+
+
+def workers() -> Decorator:
+    text = "How many processes to use. The result is the same.  [default: one a core]"
+    return number("--workers", Range(1, 60, whole=True), None, text)
+
+
+def policy(default: str | None = DEFAULT_POLICY) -> Decorator:
     text = f"{', '.join(BUILT_IN)}, or your own as module:factory."
     return _option("--policy", default, text, "NAME")
 
 
-def slot(default: str | None = None) -> Decorator[_Command]:
+def slot(default: str | None = None) -> Decorator:
     """Reaches the command as `slot_ms`."""
 
     def convert(ctx: click.Context, param: click.Parameter, given: str | None) -> int | None:
@@ -93,7 +102,7 @@ def slot(default: str | None = None) -> Decorator[_Command]:
     return _option("--slot", default, text, "DURATION", convert, name="slot_ms")
 
 
-def as_json() -> Decorator[_Command]:
+def as_json() -> Decorator:
     """Reaches the command as `as_json`."""
     return click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 
@@ -110,7 +119,7 @@ def _option(
     metavar: str,
     convert: Callable[..., Any] | None = None,
     name: str | None = None,
-) -> Decorator[_Command]:
+) -> Decorator:
     return click.option(
         flag,
         name or flag.removeprefix("--").replace("-", "_"),
