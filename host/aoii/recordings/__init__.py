@@ -1,8 +1,9 @@
 """Users' recordings, from files as people have them to one state for each slot.
 
 A file passes through `decoding` (bytes), `table` (rows), `columns` (which cells), `stamps` and
-`values` (what they mean), `timeline` (order), `binning` (states) and `slots`. Each step settles
-what the data proves, writes what it assumed or left out in the `Account`, and refuses the rest.
+`values` (what they mean), `zones` and `timeline` (order), `binning` (states) and `slots`. Each step
+settles what the data proves, writes what it assumed or left out in the `Account`, and refuses the
+rest.
 """
 
 from importlib import import_module

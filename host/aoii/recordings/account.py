@@ -7,7 +7,7 @@ from enum import StrEnum
 class Skip(StrEnum):
     """Why a row gave no reading."""
 
-    TITLE = "above the table"
+    TITLE = "a title or a repeated header"
     RAGGED = "too few or too many cells"
     OTHER_ENTITY = "another entity"
     NO_VALUE = "empty, unavailable or unknown"

@@ -1,11 +1,14 @@
-"""Quick judgements of what one cell looks like, for working out a file's layout."""
+"""A cell's text made plain, and quick judgements of what it looks like."""
 
 import re
+import unicodedata
 
+from aoii.recordings.bulk import CELL_END, edit_all
 from aoii.recordings.stamp_syntax import is_clock, is_dated, unix_unit
 
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+")
-_GUARDED = tuple(f"'{start}" for start in "=+-@\t\n")
+# The apostrophe that keeps a spreadsheet from taking a cell for a formula.
+_FORMULA_GUARD = re.compile(rf"'(?<![^{CELL_END}]')(?=[-=+@\s])")
 _TIME_NAME = re.compile(
     r"(?<![a-z])(date_?time|time_?stamp|time|date|ts|epoch|unix|utc|created|last_(changed|updated)"
     r"|millis|seconds|elapsed|zeit|zeitstempel|datum|fecha)(?![a-z])"
@@ -13,13 +16,14 @@ _TIME_NAME = re.compile(
 
 
 def plain(text: str) -> str:
-    """The text without differences of letter case and spacing."""
-    return " ".join(text.split()).casefold()
+    """The text without differences of letter case, spacing and typography."""
+    text = _FORMULA_GUARD.sub("", unicodedata.normalize("NFKC", text)).casefold()
+    text = text.replace("\N{MINUS SIGN}", "-").replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+    return " ".join(text.split())
 
 
-def unguarded(cell: str) -> str:
-    """The cell without the apostrophe that keeps a spreadsheet from taking it for a formula."""
-    return cell[1:] if cell.startswith(_GUARDED) else cell
+def plain_cells(cells: list[str]) -> list[str]:
+    return list(map(str.strip, edit_all(cells, plain)))
 
 
 def is_number(cell: str) -> bool:

@@ -12,6 +12,7 @@ from aoii.recordings import limits
 from aoii.recordings.wording import printable
 
 _GZIP = b"\x1f\x8b"
+_MARK = "\N{BYTE ORDER MARK}"
 _HEAD_BYTES = 4096
 _CONTROLS = bytes(set(range(32)) - set(b"\t\n\r\x1b"))
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
@@ -56,15 +57,17 @@ def read_utf8(path: Path, allowance: Allowance) -> bytes:
         if data.startswith(signature):
             raise UserError(f"{name} is {what}. Save or unpack it as CSV, plain or gzip.")
 
-    text = _to_utf8(data, name).replace(codecs.BOM_UTF8, b"")
-    text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x00\x1a")
+    text = _to_utf8(data, name).rstrip(b"\x00\x1a")
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     head = text[:_HEAD_BYTES]
     if len(head.translate(None, _CONTROLS)) < 0.95 * len(head):
         raise UserError(f"{name} is a binary file, not a table. Export the recording as CSV.")
     allowance.lines -= text.count(b"\n")
     if allowance.lines < 0:
         raise _too_big(name, f"{limits.MAX_LINES:,} lines")
-    return text
+    # A logger that loses power leaves runs of NUL, which spoil the row they fall in.
+    return text.replace(b"\0", b"\x1a")
 
 
 def _too_big(name: str, limit: str) -> UserError:
@@ -90,7 +93,7 @@ def _read_bounded(path: Path, name: str, most_bytes: int) -> bytes:
 def _to_utf8(data: bytes, name: str) -> bytes:
     if encoding := _wide_encoding(data[:_HEAD_BYTES]):
         try:
-            return data.decode(encoding).encode()
+            return data.decode(encoding).replace(_MARK, "").encode()
         except UnicodeDecodeError as error:
             raise UserError(
                 f"{name} is damaged or cut-off {encoding.upper()} text. Save it again as UTF-8."
@@ -101,7 +104,7 @@ def _to_utf8(data: bytes, name: str) -> bytes:
     if len(text) == len(data):
         # Not one sequence of several bytes was valid UTF-8, so this is Windows' own encoding.
         text = data.decode("cp1252", errors="replace")
-    return text.encode()
+    return text.replace(_MARK, "").encode()
 
 
 def _wide_encoding(head: bytes) -> str | None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from aoii.errors import UserError
 from aoii.recordings.account import Account, Skip
-from aoii.recordings.cells import plain
+from aoii.recordings.cells import plain_cells
 from aoii.recordings.decoding import Allowance
 from aoii.recordings.table import Table, open_table
 from aoii.recordings.wording import quoted
@@ -23,17 +23,32 @@ def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
     """
     table = open_table(Path(path), Allowance.full())
     account = Account()
-    lines, (cells,) = table.read([_outcome_column(table)], account, allow_short=True)
+    frame_column = table.find("frame")
+    wanted = [_outcome_column(table), *([] if frame_column is None else [frame_column])]
+    lines, (cells, *frames) = table.read(wanted, account, allow_short=True)
     if Skip.RAGGED in account.skipped:
         raise UserError(f"{account.examples[Skip.RAGGED]} has too many cells. Mend that line.")
-    outcomes = [_OUTCOMES.get(plain(cell)) for cell in cells]
+    outcomes = [_OUTCOMES.get(cell) for cell in plain_cells(cells)]
     if None in outcomes:
         row = outcomes.index(None)
         raise UserError(
             f"{quoted(cells[row])} in {table.file_name} line {lines[row]} is neither "
             "1 (delivered) nor 0 (lost). Mend that line."
         )
+    if frames:
+        _require_every_frame(frames[0], lines, table.file_name)
     return np.array(outcomes, bool)
+
+
+def _require_every_frame(cells: list[str], lines: list[int], file_name: str) -> None:
+    frames = np.array([float(cell) if cell.isdecimal() else np.nan for cell in plain_cells(cells)])
+    if len(breaks := np.flatnonzero(frames[1:] != frames[:-1] + 1)):
+        row = int(breaks[0]) + 1
+        raise UserError(
+            f"Frame {quoted(cells[row])} in {file_name} line {lines[row]} does not follow "
+            f"{quoted(cells[row - 1])}. Give every frame a row, in order and lost ones too, "
+            "or rename the column 'frame' to take the rows as they are."
+        )
 
 
 def _outcome_column(table: Table) -> int:

@@ -7,6 +7,7 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aoii.errors import UserError
 from aoii.recordings.account import Account, Skip
@@ -38,7 +39,7 @@ def load_recording(
     time_ms = steady_times_ms(rows, stamps, options.timezone, account)
     values = read_values(rows, ~np.isnan(time_ms), options, account)
     used = order_rows(rows, time_ms, values.numbers, account)
-    _check_enough(len(np.unique(time_ms[used])), len(used), account)
+    _check_enough(time_ms[used], account)
 
     binning = bin_values(values.numbers[used], values.texts, options.edges, states, account)
     slotted = fill_slots(time_ms[used].astype(np.int64), binning.states, slot_ms)
@@ -73,11 +74,11 @@ def _check_request(
         )
 
 
-def _check_enough(moments: int, readings: int, account: Account) -> None:
+def _check_enough(time_ms: NDArray[np.float64], account: Account) -> None:
     garbled = sum(account.skipped.get(reason, 0) for reason in (Skip.RAGGED, Skip.NO_TIME))
-    if moments < 2:
+    if len(time_ms) == 0 or time_ms[0] == time_ms[-1]:
         cause = "The recording needs readings at two different times at least."
-    elif garbled > readings:
+    elif garbled > len(time_ms):
         cause = "Most rows of the recording cannot be read."
     else:
         return

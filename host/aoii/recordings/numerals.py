@@ -3,75 +3,86 @@
 import math
 import re
 from collections.abc import Callable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
+from aoii.recordings.bulk import edit_all, shapes_of
 from aoii.recordings.options import DecimalMark
 
 
 def _syntax(mark: str, separators: str) -> re.Pattern[str]:
+    """Matches the shape of a number and of its unit."""
     grouped = rf"[1-9][0-9]{{0,2}}(?:[{separators}][0-9]{{2}})*(?:[{separators}][0-9]{{3}})+"
     return re.compile(
         rf"([-+]?(?=[{mark}]?[0-9])(?:[0-9]*|{grouped})(?:[{mark}][0-9]*)?(?:e[-+]?[0-9]+)?)"
-        r" ?((?:[%°]|[^\W\d])[^\s\d]{0,7}[23]?)?"
+        r" ?((?:[%°]|[^\W\d])[^\s\d]{0,7}1?)?"
     )
 
 
-_GROUPING = " '\N{RIGHT SINGLE QUOTATION MARK}"
-_SYNTAX = {"point": _syntax(".", f",{_GROUPING}"), "comma": _syntax(",", f".{_GROUPING}")}
-_TO_PYTHON = {
-    "point": str.maketrans("", "", f",{_GROUPING}"),
-    "comma": str.maketrans(",", ".", f".{_GROUPING}"),
-}
+_SYNTAX = {"point": _syntax(".", ", '"), "comma": _syntax(",", ". '")}
 
 
 class Numerals(NamedTuple):
     numbers: NDArray[np.float64]
     """NaN where a text is no finite number."""
-    units: dict[str, int]
-    """Each unit found, with the index of the first text that has it."""
+    units: dict[str, str]
+    """An example of each unit. Two are enough to tell that they differ."""
 
 
 def read_numerals(
     texts: list[str], decimal: DecimalMark | None, delimiter: str, describe: Callable[[int], str]
 ) -> Numerals:
     """Reads the plain texts of one file's column, which must agree on a decimal mark."""
-    if decimal:
-        return _read(texts, decimal)
-    point = _read(texts, "point")
-    if delimiter != ";" and not any("," in text for text in texts):
-        return point
-    comma = _read(texts, "comma")
-    by_point, by_comma = np.isfinite(point.numbers), np.isfinite(comma.numbers)
-    only_point, only_comma = by_point & ~by_comma, by_comma & ~by_point
+    # Zeros stay, because 0,125 cannot be a count of thousands.
+    shapes, shape_of_text = shapes_of(texts, b"23456789")
+
+    def describe_shape(shape: int) -> str:
+        return describe(int((shape_of_text == shape).argmax()))
+
+    mark = decimal or _settle_mark(shapes, delimiter, describe_shape)
+    matches = [_SYNTAX[mark].fullmatch(shape) for shape in shapes]
+    lengths = np.array([len(_for_python(m[1], mark)) if m else 0 for m in matches], np.intp)
+    numerals = edit_all(texts, lambda text: _for_python(text, mark))
+    numbers = np.array(
+        [
+            float(numeral[:length]) if length else math.nan
+            for numeral, length in zip(numerals, lengths[shape_of_text].tolist(), strict=True)
+        ]
+    )
+    units = {match[2]: shape for shape, match in enumerate(matches) if match and match[2]}
+    return Numerals(
+        np.where(np.isfinite(numbers), numbers, np.nan),
+        {unit: describe_shape(shape) for unit, shape in islice(units.items(), 2)},
+    )
+
+
+def _for_python(text: str, mark: DecimalMark) -> str:
+    for separator in (" ", "'", "," if mark == "point" else "."):
+        text = text.replace(separator, "")
+    return text.replace(",", ".")
+
+
+def _settle_mark(shapes: list[str], delimiter: str, describe: Callable[[int], str]) -> DecimalMark:
+    by_point, by_comma = (
+        {index for index, shape in enumerate(shapes) if _SYNTAX[mark].fullmatch(shape)}
+        for mark in ("point", "comma")
+    )
+    only_point, only_comma = by_point - by_comma, by_comma - by_point
     remedy = "Say which is the decimal mark with --decimal point or --decimal comma."
-    if only_point.any() and only_comma.any():
+    if only_point and only_comma:
         raise UserError(
-            f"{describe(int(only_point.argmax()))} has a decimal point, but "
-            f"{describe(int(only_comma.argmax()))} a decimal comma. {remedy}"
+            f"{describe(min(only_point))} has a decimal point, but "
+            f"{describe(min(only_comma))} a decimal comma. {remedy}"
         )
-    if only_comma.any():
-        return comma
-    if not only_point.any() and (differ := by_point & (point.numbers != comma.numbers)).any():
-        first = int(differ.argmax())
-        raise UserError(
-            f"{describe(first)} could be {point.numbers[first]:.10g} or "
-            f"{comma.numbers[first]:.10g}. {remedy}"
-        )
-    return point
-
-
-def _read(texts: list[str], mark: DecimalMark) -> Numerals:
-    syntax, to_python = _SYNTAX[mark], _TO_PYTHON[mark]
-    numbers = [math.nan] * len(texts)
-    units: dict[str, int] = {}
-    for index, text in enumerate(texts):
-        if match := syntax.fullmatch(text):
-            numbers[index] = float(match[1].translate(to_python))
-            if match[2]:
-                units.setdefault(match[2], index)
-    array = np.array(numbers, np.float64)
-    return Numerals(np.where(np.isfinite(array), array, np.nan), units)
+    if only_point or only_comma:
+        return "point" if only_point else "comma"
+    # Those who group thousands with a point do not put commas between cells.
+    doubtful = re.compile("[01],[01]" if delimiter == "," else "[01][,.][01]")
+    for index in sorted(by_point):
+        if doubtful.search(shapes[index]):
+            raise UserError(f"{describe(index)} could have decimals or thousands. {remedy}")
+    return "point"

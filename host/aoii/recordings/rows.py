@@ -1,9 +1,9 @@
 """The time and value cells of one sensor, gathered from all the files of a recording."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from aoii.errors import UserError
 from aoii.recordings.account import Account, Skip
-from aoii.recordings.cells import plain, unguarded
+from aoii.recordings.cells import plain
 from aoii.recordings.columns import Columns, choose_columns
 from aoii.recordings.decoding import Allowance
 from aoii.recordings.options import ReadOptions
@@ -49,27 +49,27 @@ class Rows:
 def gather_rows(paths: Sequence[Path], options: ReadOptions, account: Account) -> Rows:
     rows = Rows()
     allowance = Allowance.full()
-    entities: Counter[str] = Counter()
+    entities: set[str] = set()
     wanted = None
     for path in paths:
         table = open_table(path, allowance)
         columns = choose_columns(table, options)
         lines, stamps, values, names = _read_cells(table, columns, account)
-        entities.update(names)
+        plain_names = {name: plain(name) for name in set(names)}
+        entities.update(plain_names.values())
         if columns.wanted_entity is not None:
-            wanted = columns.wanted_entity
-            matching = {name for name in entities if _same_entity(name, wanted)}
-            kept = [row for row, name in enumerate(names) if name in matching]
-            if other := next((name for name in names if name not in matching), None):
-                account.skip(Skip.OTHER_ENTITY, len(names) - len(kept), quoted(other))
-            lines = [lines[row] for row in kept]
-            stamps, values = ([cells[row] for row in kept] for cells in (stamps, values))
+            wanted = plain(columns.wanted_entity)
+            kept = [plain_names[name] == wanted for name in names]
+            if False in kept:
+                account.skip(Skip.OTHER_ENTITY, kept.count(False), quoted(names[kept.index(False)]))
+                lines = list(compress(lines, kept))
+                stamps, values = list(compress(stamps, kept)), list(compress(values, kept))
         span = slice(len(rows.lines), len(rows.lines) + len(lines))
         rows.sources.append(Source(table.file_name, table.delimiter, span))
         rows.lines += lines
         rows.stamps += stamps
         rows.values += values
-    _check_entity([unguarded(name) for name in entities], wanted)
+    _check_entity(sorted(entities - {""}), wanted)
     return rows
 
 
@@ -97,18 +97,12 @@ def _join_stamp(date: str, clock: str) -> str:
     return f"{date} {clock}" if clock.strip() else ""
 
 
-def _same_entity(name: str, wanted: str) -> bool:
-    return plain(unguarded(name)) == plain(wanted)
-
-
-def _check_entity(found: list[str], wanted: str | None) -> None:
-    # A header that is repeated further down names no entity.
-    names = sorted({plain(name) for name in found} - {"", "entity_id", "node"})
+def _check_entity(names: list[str], wanted: str | None) -> None:
     if wanted is None and len(names) > 1:
         raise UserError(
             f"The recording has several entities: {listed(names)}. Pick one with --entity."
         )
-    if wanted is not None and plain(wanted) not in names:
-        nearest = get_close_matches(plain(wanted), names[:1000], n=1)
+    if wanted is not None and wanted not in names:
+        nearest = get_close_matches(wanted, names[:1000], n=1)
         hint = f"Did you mean {quoted(nearest[0])}?" if nearest else f"It has {listed(names)}."
         raise UserError(f"The recording has no column or entity {quoted(wanted)}. {hint}")

@@ -1,8 +1,8 @@
 """The ways in which people write a moment.
 
-A stamp is cut into its clock and the text around it. The rows of a recording share few clocks and
-fewer surroundings, so each is understood only once. General date parsers take each row on its
-own: they are too slow for a million rows, and they guess at 03/04 row by row.
+A stamp is a clock and the text around it. The rows of a recording share few such surroundings, so
+each is understood only once. General date parsers take each row on its own: they are too slow for
+a million rows, and they guess at 03/04 row by row.
 """
 
 import re
@@ -11,12 +11,17 @@ from typing import NamedTuple
 
 from aoii.recordings.options import DateOrder
 
-_LONGEST_STAMP = 80
-_CLOCK = re.compile(r"([0-9]{1,2}:[0-9][0-9](?::[0-9][0-9])?)(?:[.,]([0-9]+))?")
-_COMPACT = re.compile(
-    r"((?:19|20)[0-9]{2})-?([01][0-9])-?([0-3][0-9])"
-    r"(?:[T_ -]?([0-2][0-9])[.-]?([0-5][0-9])[.-]?([0-5][0-9])?(?:[.,]([0-9]+))?(Z|[-+][0-9]+)?)?"
+LONGEST_STAMP = 80
+# These two ask only where digits are, so they match a stamp's shape as they do the stamp.
+_CLOCK = re.compile(
+    r"(?P<clock>(?P<hours>[0-9]{1,2}):(?P<minutes>[0-9]{2})"
+    r"(?::(?P<seconds>[0-9]{2})(?:[.,](?P<fraction>[0-9]+))?)?)"
 )
+_COMPACT_CLOCK = re.compile(
+    r"\s*[0-9]{4}-?[0-9]{2}-?[0-9]{2}[T_ -]?(?P<clock>(?P<hours>[0-9]{2})[.-]?(?P<minutes>[0-9]{2})"
+    r"(?:[.-]?(?P<seconds>[0-9]{2})(?:[.,](?P<fraction>[0-9]+))?)?)(?![0-9.])"
+)
+_COMPACT_DATE = re.compile(r"\s*([0-9]{4})([0-9]{2})([0-9]{2})[\s_-]*")
 _AFTER_CLOCK = re.compile(
     r"\s*(?:(?P<half>[ap])\.?\s?m\b\.?)?\s*(?P<utc>z\b|utc|gmt)?\s*"
     r"(?:(?P<sign>[-+])(?P<hours>[01]?[0-9])(?::?(?P<minutes>[0-5][0-9]))?(?![0-9/.-]))?"
@@ -51,30 +56,22 @@ class Surroundings(NamedTuple):
     zone_name: str | None
 
 
-def split_stamp(cell: str) -> list[str]:
-    """The text before the clock, the clock, its fraction of a second, and the text after it."""
-    if len(parts := _CLOCK.split(cell, 1)) > 1:
-        return parts
-    if compact := _COMPACT.fullmatch(cell.strip()):
-        year, month, day, hours, minutes, seconds, fraction, zone = compact.groups("")
-        clock = f"{hours}:{minutes}:{seconds or '00'}" if hours else "0:00"
-        return [f"{year}-{month}-{day}", clock, fraction, zone]
-    return [cell, "0:00", "", ""]
+def find_clock(stamp: str) -> re.Match[str] | None:
+    """Groups: `clock`, and within it `hours`, `minutes`, `seconds` and `fraction`."""
+    return _CLOCK.search(stamp) or _COMPACT_CLOCK.match(stamp)
 
 
-def clock_seconds(clock: str) -> int | None:
-    hours, minutes, seconds = [*map(int, clock.split(":")), 0][:3]
-    total = 3600 * hours + 60 * minutes + seconds
-    # 24:00 ends a day, and a 60th second is a leap second.
-    return total if total <= 86_400 and minutes < 60 and seconds <= 60 else None
-
-
-def read_surroundings(before: str, after: str) -> Surroundings | None:
-    match = _AFTER_CLOCK.fullmatch(after.lower())
-    if not match or len(before) + len(after) > _LONGEST_STAMP:
+def read_surroundings(stamp: str) -> Surroundings | None:
+    """None if the stamp has no date."""
+    if len(stamp) > LONGEST_STAMP:
         return None
-    text = _WEEKDAY.sub(" ", f"{before.lower()} {match['rest']}")
-    fields = _DATE_FIELD.findall(text)
+    clock = find_clock(stamp)
+    start, end = clock.span("clock") if clock else (len(stamp), len(stamp))
+    if not (match := _AFTER_CLOCK.fullmatch(stamp[end:].lower())):
+        return None
+    text = _WEEKDAY.sub(" ", f"{stamp[:start].lower()} {match['rest']}")
+    compact = _COMPACT_DATE.fullmatch(text)
+    fields = list(compact.groups()) if compact else _DATE_FIELD.findall(text)
     if len(fields) != 3:
         return None
     orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
@@ -121,12 +118,11 @@ def unix_unit(count: float) -> tuple[str, float] | None:
 
 
 def is_dated(cell: str) -> bool:
-    before, _, _, after = split_stamp(cell)
-    return read_surroundings(before, after) is not None
+    return read_surroundings(cell) is not None
 
 
 def has_clock(cell: str) -> bool:
-    return bool(_CLOCK.search(cell))
+    return bool(find_clock(cell))
 
 
 def is_clock(cell: str) -> bool:

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,20 +11,14 @@ from aoii.durations import DAY_MS, parse_duration_ms
 from aoii.errors import UserError
 from aoii.recordings.account import Account
 from aoii.recordings.cells import is_number
-from aoii.recordings.distinct import factorize
+from aoii.recordings.clocks import read_clocks
 from aoii.recordings.options import DateOrder, ReadOptions, TimeUnit
 from aoii.recordings.rows import Rows
-from aoii.recordings.stamp_syntax import (
-    Surroundings,
-    clock_seconds,
-    is_dated,
-    read_surroundings,
-    split_stamp,
-    unix_unit,
-)
+from aoii.recordings.stamp_syntax import Surroundings, is_dated, read_surroundings, unix_unit
 
 _HALF_DAY_MS = DAY_MS // 2
 _LONGEST_COUNT_MS = 200 * 365 * DAY_MS
+_SPREADSHEET_DAYS_TO_1970 = 25_569
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
 
@@ -67,6 +60,9 @@ def _read_counts(cells: list[str], unit: TimeUnit | None, account: Account) -> N
     counts = np.array([_count(cell) for cell in cells], np.float64)
     if unit:
         unit_ms: float = parse_duration_ms(f"1{unit}")
+        origin = "30 December 1899, as in spreadsheets" if unit == "d" else "1 January 1970"
+        account.note(f"Times are read as a count of {unit} from {origin}.")
+        counts -= _SPREADSHEET_DAYS_TO_1970 * (unit == "d")
     elif found := unix_unit(float(np.nanmedian(counts))):
         name, unit_ms = found
         account.note(f"Times are read as Unix {name}.")
@@ -89,27 +85,20 @@ def _count(cell: str) -> float:
 def _read_dates(
     rows: Rows, dated: NDArray[np.intp], given_order: DateOrder | None, account: Account
 ) -> Stamps:
-    seconds_of = cache(clock_seconds)
-    times_of_day_ms: list[float] = []
-
-    def take_clock(row: int) -> tuple[str, str]:
-        before, clock, fraction, after = split_stamp(rows.stamps[row])
-        seconds = seconds_of(clock)
-        milliseconds = int(fraction[:3].ljust(3, "0")) if fraction else 0
-        times_of_day_ms.append(math.nan if seconds is None else 1000 * seconds + milliseconds)
-        return before, after
-
-    texts, text_of_row = factorize(map(take_clock, dated.tolist()))
-    first_rows = dated[np.unique(text_of_row, return_index=True)[1]].tolist()
+    of_day_ms, group_of_row = read_clocks([rows.stamps[row] for row in dated.tolist()])
+    _, firsts, group_of_row = np.unique(group_of_row, return_index=True, return_inverse=True)
+    first_rows = dated[firsts].tolist()
     readable = {
-        code: found for code, text in enumerate(texts) if (found := read_surroundings(*text))
+        code: found
+        for code in np.argsort(firsts).tolist()
+        if (found := read_surroundings(rows.stamps[first_rows[code]]))
     }
     unsettled = {first_rows[code]: found for code, found in readable.items() if found.order_matters}
     order = given_order or _settle_order(unsettled, rows)
     if unsettled:
         account.note(f"Dates are read {_ORDER_NAMES[order]}.")
 
-    day_ms, half_day_ms, offset_ms = np.full((3, len(texts)), np.nan)
+    day_ms, half_day_ms, offset_ms = np.full((3, len(firsts)), np.nan)
     zone_names: dict[str, int] = {}
     for code, found in readable.items():
         day = found.days.get(order) if found.order_matters else next(iter(found.days.values()))
@@ -126,10 +115,10 @@ def _read_dates(
         if found.zone_name:
             zone_names.setdefault(found.zone_name, first_rows[code])
 
-    of_day_ms, half_ms = np.array(times_of_day_ms, np.float64), half_day_ms[text_of_row]
+    half_ms = half_day_ms[group_of_row]
     twelve_hour = ~np.isnan(half_ms) & (of_day_ms < _HALF_DAY_MS + 3_600_000)
     of_day_ms[twelve_hour] = of_day_ms[twelve_hour] % _HALF_DAY_MS + half_ms[twelve_hour]
-    return Stamps(day_ms[text_of_row] + of_day_ms, offset_ms[text_of_row], zone_names)
+    return Stamps(day_ms[group_of_row] + of_day_ms, offset_ms[group_of_row], zone_names)
 
 
 def _settle_order(dates: dict[int, Surroundings], rows: Rows) -> DateOrder:

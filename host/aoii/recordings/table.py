@@ -24,6 +24,7 @@ from aoii.recordings.wording import listed, printable, quoted
 # A comma may be a decimal mark and a space may be part of a time, so they come last.
 _DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
+_SNIFFED_CELLS = 30
 _SAMPLE_BYTES = 10 * limits.MAX_LINE_BYTES
 
 
@@ -81,8 +82,9 @@ class Table:
         lines: list[int] = []
         columns: list[list[str]] = [[] for _ in indices]
         keep = [(column.append, index) for column, index in zip(columns, indices, strict=True)]
-        for line, cells in _rows(self.text, self.delimiter, self.file_name):
-            if line < self.first_line:
+        for line, cells in _rows(self.text, self.delimiter, self.file_name, self.first_line):
+            if cells == self.names:
+                account.skip(Skip.TITLE, 1, f"{self.file_name} line {line}")
                 continue
             if len(cells) != width:
                 if len(cells) < least_width or "".join(cells[width:]).strip():
@@ -127,18 +129,21 @@ def open_table(path: Path, allowance: Allowance) -> Table:
     )
 
 
-def _rows(text: bytes, delimiter: str, name: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    text: bytes, delimiter: str, name: str, first_line: int = 1
+) -> Iterator[tuple[int, list[str]]]:
     """Each row that holds anything, with the line on which it starts."""
-    lines = io.TextIOWrapper(io.BytesIO(text), encoding="utf-8", errors="replace")
+    lines = map(bytes.decode, io.BytesIO(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
-            if reader.line_num > line and _swallows_rows(cells, delimiter):
+            last_line = reader.line_num
+            if last_line > line and _swallows_rows(cells, delimiter):
                 raise csv.Error
-            if any(cells):
+            if line >= first_line and any(cells):
                 yield line, cells
-            line = reader.line_num + 1
+            line = last_line + 1
     except csv.Error as error:
         raise UserError(
             f"{name} line {line} opens a quote that it does not close, or has an endless cell. "
@@ -156,7 +161,7 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
 def _split_sample(text: bytes, name: str) -> tuple[str, list[_Row]]:
     """The first delimiter that cuts times, or else numbers, out of about as many rows as any."""
     head = text[:_SAMPLE_BYTES]
-    if max(map(len, head.split(b"\n"))) > limits.MAX_LINE_BYTES:
+    if max(map(len, io.BytesIO(text)), default=0) > limits.MAX_LINE_BYTES:
         raise UserError(
             f"{name} has a line past the limit of {limits.MAX_LINE_BYTES:,} bytes. "
             "Give a table with one reading on each line."
@@ -172,13 +177,19 @@ def _split_sample(text: bytes, name: str) -> tuple[str, list[_Row]]:
     }
     for looks_right in (is_time, is_number):
         scores = {
-            delimiter: sum(len(cells) > 1 and any(map(looks_right, cells)) for cells in rows)
+            delimiter: sum(
+                len(cells) > 1 and any(map(looks_right, cells[:_SNIFFED_CELLS])) for cells in rows
+            )
             for delimiter, rows in splits.items()
         }
         if 2 * (best := max(scores.values())) >= min(len(lines), 20):
             break
     delimiter = next(d for d in _DELIMITERS if scores[d] >= 0.6 * best)
-    sample = islice(_rows(text, delimiter, name), _SAMPLE_ROWS)
+    sample = list(islice(_rows(text, delimiter, name), _SAMPLE_ROWS))
+    if any(len(cells) > limits.MAX_COLUMNS for _, cells in sample):
+        raise UserError(
+            f"{name} is past the limit of {limits.MAX_COLUMNS} columns. Leave out the unused ones."
+        )
     return delimiter, [_Row(line, [cell.strip() for cell in cells]) for line, cells in sample]
 
 
@@ -216,7 +227,12 @@ def _first_data_row(rows: list[_Row], key: int | None) -> int | None:
 
 def _header(above: list[list[str]], key: int) -> list[str] | None:
     """Of the rows above the data, the one that names the columns rather than titles or units."""
-    candidates = [cells for cells in above if _filled_width(cells) > 1]
+    candidates = [
+        cells
+        for cells in above
+        if _filled_width(cells) > 1
+        and (any(map(is_time_name, cells)) or not any(map(is_number, cells)))
+    ]
     return max(
         reversed(candidates),
         key=lambda cells: (any(map(is_time_name, cells[: key + 1])), sum(map(bool, cells))),

@@ -5,19 +5,27 @@ import io
 import json
 
 from aoii.errors import UserError
+from aoii.recordings import limits
+
+_COLUMNS = ("created_at", "entry_id", *(f"field{number}" for number in range(1, 9)))
 
 
 def feed_as_csv(text: bytes, file_name: str) -> bytes:
+    if len(text) > limits.MAX_FEED_BYTES:
+        raise UserError(
+            f"{file_name} is past the limit of {limits.MAX_FEED_BYTES / 1e6:g} MB for JSON. "
+            "Export the recording as CSV."
+        )
+    table = io.StringIO()
+    writer = csv.writer(table, lineterminator="\n")
     try:
         entries = json.loads(text)["feeds"]
-        names = dict.fromkeys(name for entry in entries for name in entry)
-        table = io.StringIO()
-        writer = csv.DictWriter(table, names, lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(entries)
+        # The same columns as the CSV, so that a position means the same in both.
+        writer.writerow(_COLUMNS)
+        writer.writerows([entry.get(name) for name in _COLUMNS] for entry in entries)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
         raise UserError(
             f"{file_name} looks like JSON but is not a whole ThingSpeak feed. "
             "Export the recording as CSV."
         ) from error
-    return table.getvalue().encode(errors="replace")
+    return table.getvalue().replace("\0", "\x1a").encode(errors="replace")

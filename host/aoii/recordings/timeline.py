@@ -1,5 +1,7 @@
 """The usable rows of all files in order of time, without strays and repeats."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -18,12 +20,12 @@ def order_rows(
 ) -> NDArray[np.intp]:
     """The indices of the rows to use. Of rows that share a time, the last recorded comes last."""
     usable = ~np.isnan(time_ms) & ~np.isnan(numbers)
-    recorded = np.concatenate(
-        [
-            oldest_first(source.rows.start + np.flatnonzero(usable[source.rows]), time_ms)
-            for source in rows.sources
-        ]
-    )
+    by_file = [
+        oldest_first(source.rows.start + np.flatnonzero(usable[source.rows]), time_ms)
+        for source in rows.sources
+    ]
+    _note_disorder(rows, by_file, time_ms, account)
+    recorded = np.concatenate(by_file)
     order = recorded[np.argsort(time_ms[recorded], kind="stable")]
     if len(order) < 2:
         return order
@@ -45,6 +47,27 @@ def order_rows(
     return order
 
 
+def _note_disorder(
+    rows: Rows, by_file: list[NDArray[np.intp]], time_ms: NDArray[np.float64], account: Account
+) -> None:
+    """Sorting hides a clock that restarted, or two sensors' files taken for one."""
+    backward = np.concatenate([own[1:][np.diff(time_ms[own]) < 0] for own in by_file])
+    if len(backward):
+        account.note(
+            f"Sorted the rows: time goes back {counted(len(backward), 'time')}, such as at "
+            f"{rows.describe(int(backward[0]), rows.stamps)}."
+        )
+    spans = sorted(
+        (time_ms[own].min(), time_ms[own].max(), source.file_name)
+        for source, own in zip(rows.sources, by_file, strict=True)
+        if len(own)
+    )
+    for (_, end_ms, earlier), (start_ms, _, later) in pairwise(spans):
+        if start_ms < end_ms:
+            account.note(f"{earlier} and {later} overlap in time, and are merged as one sensor.")
+            break
+
+
 def _strays(time_ms: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Rows stamped by a clock that was unset or wrong: few, and far from the main stretch."""
     steps_ms = np.diff(time_ms)
@@ -60,9 +83,10 @@ def _strays(time_ms: NDArray[np.float64]) -> NDArray[np.bool_]:
 
 def _repeats(time_ms: NDArray[np.float64], numbers: NDArray[np.float64]) -> NDArray[np.bool_]:
     """Rows whose time and value come again in a later row."""
-    alike = np.lexsort((numbers, time_ms))
-    repeated = np.zeros(len(alike), bool)
-    repeated[alike[:-1]] = (np.diff(time_ms[alike]) == 0) & (
-        numbers[alike[1:]] == numbers[alike[:-1]]
-    )
+    tied = np.flatnonzero(np.diff(time_ms) == 0)
+    tied = np.union1d(tied, tied + 1)
+    alike = tied[np.lexsort((numbers[tied], time_ms[tied]))]
+    row, later = alike[:-1], alike[1:]
+    repeated = np.zeros(len(time_ms), bool)
+    repeated[row] = (time_ms[row] == time_ms[later]) & (numbers[row] == numbers[later])
     return repeated

@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from aoii.errors import UserError
 from aoii.recordings.account import Account, Skip
-from aoii.recordings.cells import plain, unguarded
-from aoii.recordings.distinct import factorize
-from aoii.recordings.numerals import read_numerals
+from aoii.recordings.bulk import factorize
+from aoii.recordings.cells import plain_cells
+from aoii.recordings.numerals import Numerals, read_numerals
 from aoii.recordings.options import ReadOptions
 from aoii.recordings.rows import Rows, Source
 
@@ -31,25 +31,21 @@ def read_values(
     rows: Rows, timed: NDArray[np.bool_], options: ReadOptions, account: Account
 ) -> Values:
     """Reads the values of the rows that have a time."""
-    cells, cell_of_row = factorize(rows.values)
-    texts = [plain(unguarded(cell)).replace("−", "-") for cell in cells]
-    missing = np.array([text in _NO_VALUE for text in texts], bool)[cell_of_row]
+    texts = plain_cells(rows.values)
+    missing = np.fromiter(map(_NO_VALUE.__contains__, texts), bool, len(texts))
     rows.skip(account, Skip.NO_VALUE, np.flatnonzero(timed & missing), rows.values)
     present = timed & ~missing
 
-    numbers = np.full(len(cell_of_row), np.nan)
+    numbers = np.full(len(texts), np.nan)
     units: dict[str, str] = {}
     for source in rows.sources:
         held = source.rows.start + np.flatnonzero(present[source.rows])
-        numbers[held], source_units = _read_source(rows, source, held, texts, cell_of_row, options)
+        numbers[held], source_units = _read_source(rows, source, held, texts, options)
         units = source_units | units
 
     wordy = present & np.isnan(numbers)
     if not _are_numbers(numbers, wordy, len(units), options):
-        names = sorted({texts[cell] for cell in np.unique(cell_of_row[present]).tolist()})
-        ranks = {name: rank for rank, name in enumerate(names)}
-        rank_of_cell = np.array([ranks.get(text, np.nan) for text in texts], np.float64)
-        return Values(np.where(present, rank_of_cell[cell_of_row], np.nan), names)
+        return _as_texts(texts, present)
     if len(units) > 1:
         first, second, *_ = units.values()
         raise UserError(
@@ -60,22 +56,22 @@ def read_values(
 
 
 def _read_source(
-    rows: Rows,
-    source: Source,
-    held: NDArray[np.intp],
-    texts: list[str],
-    cell_of_row: NDArray[np.intp],
-    options: ReadOptions,
-) -> tuple[NDArray[np.float64], dict[str, str]]:
-    """The numbers in the `held` rows of one file, and an example of each unit."""
-    cells, first, inverse = np.unique(cell_of_row[held], return_index=True, return_inverse=True)
+    rows: Rows, source: Source, held: NDArray[np.intp], texts: list[str], options: ReadOptions
+) -> Numerals:
+    return read_numerals(
+        [texts[row] for row in held.tolist()],
+        options.decimal,
+        source.delimiter,
+        lambda index: rows.describe(int(held[index]), rows.values),
+    )
 
-    def describe(index: int) -> str:
-        return rows.describe(int(held[first[index]]), rows.values)
 
-    own_texts = [texts[cell] for cell in cells.tolist()]
-    numbers, units = read_numerals(own_texts, options.decimal, source.delimiter, describe)
-    return numbers[inverse], {unit: describe(index) for unit, index in units.items()}
+def _as_texts(texts: list[str], present: NDArray[np.bool_]) -> Values:
+    distinct, code_of_row = factorize(texts)
+    names = sorted(distinct)
+    ranks = {name: rank for rank, name in enumerate(names)}
+    rank_of_row = np.array([ranks[text] for text in distinct], np.float64)[code_of_row]
+    return Values(np.where(present, rank_of_row, np.nan), names)
 
 
 def _are_numbers(
