@@ -19,7 +19,9 @@ class Schedule(NamedTuple):
 
     def next_age(self, age: int) -> int:
         """The first age at or after `age` with a poll."""
-        age = max(age, self.threshold)
-        if self.every_age_from is None or age < self.every_age_from:
+        threshold, every_age_from = self
+        if age <= threshold:
+            return threshold
+        if every_age_from is None or age < every_age_from:
             return age + age % 2
         return age

@@ -6,7 +6,7 @@ functions take bare numbers and check none.
 """
 
 from decimal import Decimal
-from math import sqrt
+from math import inf, sqrt
 from typing import TypeVar
 
 from aoii.model.precision import precisely
@@ -56,6 +56,24 @@ def optimal_threshold(
         return _index_above(states, r, success, threshold, poll_cost) >= 0
 
     return first_true(index_covers_cost, guess)
+
+
+def r_tolerance(states: int, r: float, success: float, poll_cost: float, threshold: int) -> float:
+    """How far r can move either way with `threshold` sure to stay the best. It errs low.
+
+    λ(n) = ρ Σ w_k ((1−r)^k − (1−Nr)^k), where w_k is k up to n and (n+1)(1−ρ)^(k−n−1) beyond.
+    The slope of each bracket in r is at most (N+1)k, which bounds that of λ(n) and λ(n−1).
+    """
+    limit = index_limit(states, r, success)
+    slack = inf
+    for n, side in ((threshold, 1), (threshold - 1, -1)):
+        if n >= 0:
+            slow = _transient(r, success, n)
+            margin = limit - poll_cost + _transient(states * r, success, n) - slow
+            slack = min(slack, side * margin - (n + 20) * _ROUNDING * (limit + slow))
+    span = threshold + 1
+    slope = (states + 1) * (success * span**3 / 3 + span * (threshold + 1 / success))
+    return max(slack, 0) / slope
 
 
 def _transient(rate: _Number, success: _Number, threshold: int) -> _Number:

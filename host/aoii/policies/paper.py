@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from copy import copy
-from enum import Enum
 from math import log, sqrt
+from typing import Literal
 
 from aoii.model.parameters import MAX_SLOTS, MOST_MONOTONE_R
-from aoii.model.threshold import optimal_threshold, r_limit
+from aoii.model.threshold import optimal_threshold, r_limit, r_tolerance
 from aoii.policies.interface import Reply
 
 
@@ -21,6 +21,8 @@ class _ProbeCounter(ABC):
         self._changes = 0
         self._delivered_in = -1
         self._threshold: int | None = 0
+        # Only a cache: the last estimate solved for, how far from it the answer holds, the answer.
+        self._solved = (0.0, 0.0, 0)
 
     def next_poll(self, slot: int) -> int | None:
         if self._threshold is None:
@@ -46,17 +48,23 @@ class _ProbeCounter(ABC):
 
     def _count(self, changed: bool) -> None:
         self._probes += 1
-        self._changes += changed
+        if changed:
+            self._changes += 1
         estimate = self._changes / (self._probes * (self._states - 1))
         self._threshold = self._choose(estimate if estimate < MOST_MONOTONE_R else MOST_MONOTONE_R)
 
     def _optimal_for(self, estimate: float) -> int | None:
         # A source that never moves has no finite optimum, so keep looking until it does.
-        if estimate == 0:
+        if not self._changes:
             return 0
-        return optimal_threshold(
-            self._states, estimate, self._success, self._poll_cost, self._threshold or 0
-        )
+        solved_for, tolerance, known = self._solved
+        if -tolerance < estimate - solved_for < tolerance:
+            return known
+        setting = (self._states, estimate, self._success, self._poll_cost)
+        threshold = optimal_threshold(*setting, guess=known)
+        if threshold is not None:
+            self._solved = (estimate, r_tolerance(*setting, threshold), threshold)
+        return threshold
 
     @abstractmethod
     def _choose(self, estimate: float) -> int | None: ...
@@ -69,35 +77,32 @@ class Greedy(_ProbeCounter):
         return self._optimal_for(estimate)
 
 
-class _Phase(Enum):
-    TESTING = "is r above or below r_l?"
-    CONFIRMING = "below, but not yet by two radii"
-    EXPLOITING = "below"
-    STOPPED = "above"
-
-
 class Paper(_ProbeCounter):
-    """Algorithm 2: polls in every slot until it is sure on which side of r_l the source lies."""
+    """Algorithm 2: polls in every slot until it is sure on which side of r_l the source lies.
+
+    Above r_l by one confidence radius, it stops for good. Below by one, it goes on until it is
+    below by two, and from then on plays the estimate's threshold, or 0 if that is never.
+    """
 
     def __init__(self, states: int, poll_cost: float, success: float, horizon: int) -> None:
         super().__init__(states, poll_cost, success)
         self._r_limit = r_limit(states, success, poll_cost)
         self._log_horizon = log(horizon)
-        self._phase = _Phase.TESTING
+        self._phase: Literal["testing", "confirming", "exploiting", "stopped"] = "testing"
 
     def _choose(self, estimate: float) -> int | None:
-        if self._phase is not _Phase.EXPLOITING:
+        if self._phase != "exploiting":
             self._advance(estimate)
-        if self._phase is _Phase.EXPLOITING:
+        if self._phase == "exploiting":
             return self._optimal_for(estimate) or 0
-        return None if self._phase is _Phase.STOPPED else 0
+        return None if self._phase == "stopped" else 0
 
     def _advance(self, estimate: float) -> None:
         radius = sqrt(self._log_horizon / self._probes)
-        if self._phase is _Phase.TESTING:
+        if self._phase == "testing":
             if estimate - radius >= self._r_limit:
-                self._phase = _Phase.STOPPED
+                self._phase = "stopped"
             elif estimate + radius < self._r_limit:
-                self._phase = _Phase.CONFIRMING
-        if self._phase is _Phase.CONFIRMING and estimate + 2 * radius < self._r_limit:
-            self._phase = _Phase.EXPLOITING
+                self._phase = "confirming"
+        if self._phase == "confirming" and estimate + 2 * radius < self._r_limit:
+            self._phase = "exploiting"

@@ -15,10 +15,11 @@ from aoii.policies.interface import Policy
 BUILT_IN = {
     "paper": "aoii.policies.paper:Paper",
     "greedy": "aoii.policies.paper:Greedy",
+    "symmetric": "aoii.policies.symmetric:Symmetric",
     "genie": "aoii.policies.scheduled:genie",
     "fixed": "aoii.policies.scheduled:fixed",
 }
-DEFAULT_POLICY = "paper"
+DEFAULT_POLICY = "symmetric"
 _ALWAYS_ACCEPTED = ("states", "poll_cost", "success", "horizon")
 
 
@@ -82,6 +83,12 @@ def _find_factory(name: str) -> Callable[..., Any]:
             f"{error}. Give a module that is installed or in this directory, without '.py'."
         ) from error
     factory: Callable[..., Any] | None = getattr(module, factory_name, None)
-    if factory is None or not callable(factory):
+    if factory is None:
         raise UserError(f"Policy {name!r}: {module_name} has no class or function {factory_name}.")
+    try:
+        inspect.signature(factory)
+    except (TypeError, ValueError) as error:
+        raise UserError(
+            f"Policy {name!r}: {factory_name} must be a class or function written in Python."
+        ) from error
     return factory

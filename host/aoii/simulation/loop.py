@@ -1,7 +1,7 @@
 """One policy polling one node. The work grows with the polls, not the slots."""
 
 from collections.abc import Iterator
-from operator import index
+from numbers import Integral
 from typing import Protocol
 
 from aoii.errors import UserError
@@ -24,31 +24,36 @@ def run_polls(policy: Policy, world: World, slots: int) -> Iterator[tuple[int, R
     The node takes a probe after each answer, and sends it with the next. It cannot tell that a
     reply was lost, so the probe in that reply is gone. A lost poll loses nothing.
     """
-    probe = None
+    # This loop is most of the time that simulation takes. Hence the methods looked up once, and
+    # the named tuples built without their constructors, which are written in Python.
+    next_poll, observe = policy.next_poll, policy.observe
+    state_at, poll_lost, reply_lost = world.state_at, world.poll_lost, world.reply_lost
+    build = tuple.__new__
+
+    probed = None
     earliest = 0
-    while (asked := policy.next_poll(earliest)) is not None:
-        try:
-            slot = index(asked)
-        except TypeError:
-            raise _broken_promise(earliest, asked) from None
-        if slot < earliest:
-            raise _broken_promise(earliest, asked)
+    while (slot := next_poll(earliest)) is not None:
+        if type(slot) is not int or slot < earliest:
+            slot = _checked(slot, earliest)
         if slot >= slots:
             return
         earliest = slot + 1
         reply = None
-        if not world.poll_lost(slot):
-            state = world.state_at(slot)
-            if not world.reply_lost(slot):
-                reply = Reply(state, probe)
+        if not poll_lost(slot):
+            state = state_at(slot)
+            if not reply_lost(slot):
+                reply = build(Reply, (state, build(Probe, probed) if probed else None))
             if earliest < slots:
-                probe = Probe(slot, state, world.state_at(earliest))
-        policy.observe(slot, reply)
+                probed = (slot, state, state_at(earliest))
+        observe(slot, reply)
         yield slot, reply
 
 
-def _broken_promise(earliest: int, asked: object) -> UserError:
-    return UserError(
+def _checked(asked: object, earliest: int) -> int:
+    """Lets numpy's integers through."""
+    if isinstance(asked, Integral) and int(asked) >= earliest:
+        return int(asked)
+    raise UserError(
         f"The policy's next_poll({earliest}) returned {asked!r}. "
         f"It must return None or a whole slot number of at least {earliest}."
     )

@@ -1,6 +1,6 @@
 """The symmetric source on a link that loses polls and replies alike, drawn in two ways."""
 
-from math import sqrt
+from math import floor, sqrt
 from random import Random
 
 from aoii_protocol.synthetic import CERTAIN, DOWNLINK, UPLINK, SymmetricChain, draw
@@ -42,18 +42,25 @@ class JumpingWorld:
         self._uniform = Random(f"{seed}/{run}").random
         self._states = states
         self._memory = 1 - states * r
+        self._change_chance = (states - 1) * r
+        self._change_chance_limit = (states - 1) / states
         self._arrival_chance = sqrt(success)
         self._slot = -1
         self._state = 0
 
     def state_at(self, slot: int) -> int:
-        if slot != self._slot:
-            states = self._states
-            to_each_other = (1 - self._memory ** (slot - self._slot)) / states
-            drawn = self._uniform()
-            if drawn < to_each_other * (states - 1):
-                self._state = (self._state + 1 + int(drawn / to_each_other)) % states
-            self._slot = slot
+        gap = slot - self._slot
+        if gap == 0:
+            return self._state
+        self._slot = slot
+        if gap == 1:
+            change_chance = self._change_chance
+        else:
+            change_chance = (1.0 - self._memory**gap) * self._change_chance_limit
+        drawn = self._uniform()
+        if drawn < change_chance:
+            step = 1 + floor(drawn / change_chance * (self._states - 1))
+            self._state = (self._state + step) % self._states
         return self._state
 
     def poll_lost(self, slot: int) -> bool:

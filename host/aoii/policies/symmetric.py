@@ -1,0 +1,175 @@
+"""A Bayesian learner for the paper's source.
+
+It keeps a posterior over a grid of r. Every two samples in a row feed it: the pair in a probe, and
+the pairs across the gaps. Unless `success` is given, a Beta posterior follows that too.
+
+It plays the schedule with the least expected regret per cycle. That comes to: poll once the
+expected cost of waiting a slot reaches the expected cost per slot of a genie that knew the source.
+
+That schedule always polls in the end, which would be a steady loss where polling does not pay. So
+it also weighs one more cycle's regret against what polling may still turn out to save, taking the
+run's age as a guide to how long it will go on, and rests until the run is old enough. The saving
+shrinks geometrically with the evidence against it, so the rests grow geometrically and the regret
+like log T. No rest is endless, so no bad luck stops the polling for good.
+"""
+
+from collections import defaultdict
+from functools import lru_cache
+from math import exp, log, sqrt
+
+import numpy as np
+
+from aoii.model.candidates import AGES, CHANGE_CHANCES, NEGLIGIBLE, Floats, candidates, least_cost
+from aoii.model.schedule import Schedule
+from aoii.policies.interface import Reply
+
+# Beta shapes. The first is Jeffreys' prior for the chance of a change in one slot.
+_CHANGE_PRIOR = (0.5, 0.5)
+_SUCCESS_PRIOR = (2, 1)
+
+# A cycle is worth its regret once the saving still possible, over the run's age, is this many times
+# as much: it takes several cycles to change the verdict.
+_PAYBACK = 5
+# A run counts as this old at its start, since few are stopped sooner.
+_HEAD_START_SLOTS = 10_000
+# No rest is longer than this share of the run's age.
+_LONGEST_REST_SHARE = 0.25
+
+# The posterior is fitted again when the deliveries have grown by this share, or this many.
+_REFIT_SHARE = 1 / 16
+_MOST_DELIVERIES_PER_FIT = 256
+
+_LOG_PRIOR = (
+    (_CHANGE_PRIOR[0] - 1) * np.log(CHANGE_CHANCES)
+    + (_CHANGE_PRIOR[1] - 1) * np.log1p(-CHANGE_CHANCES)
+    + np.log(np.gradient(CHANGE_CHANCES))
+)
+# Three-point Gauss-Hermite quadrature: standard deviations from the mean, and weights.
+_QUADRATURE = ((-sqrt(3), 1 / 6), (0.0, 2 / 3), (sqrt(3), 1 / 6))
+
+
+class Symmetric:
+    def __init__(self, states: int, poll_cost: float, success: float | None = None) -> None:
+        self._states = states
+        self._poll_cost = poll_cost
+        self._success = success
+
+        self._log_posterior = _LOG_PRIOR.copy()
+        # Pairs of samples not yet in the posterior, by their gap and whether they differed.
+        self._new_pairs: defaultdict[tuple[int, bool], int] = defaultdict(int)
+        self._last_sample: tuple[int, int] | None = None
+        self._polls = 0
+        self._deliveries = 0
+        self._deliveries_at_next_fit = 1
+        self._first_delivered_in = -1
+        self._delivered_in = -1
+
+        self._schedule, _ = self._plan()
+        self._resting_until = 0
+
+    def next_poll(self, slot: int) -> int:
+        age_zero_poll = self._delivered_in + 1
+        earliest = slot if slot > self._resting_until else self._resting_until
+        return age_zero_poll + self._schedule.next_age(earliest - age_zero_poll)
+
+    def observe(self, slot: int, reply: Reply | None) -> None:
+        self._polls += 1
+        if reply is None:
+            return
+        promised = self.least_threshold(slot)
+        if (probe := reply.probe) is not None:
+            self._add_sample(probe.slot, probe.before)
+            self._add_sample(probe.slot + 1, probe.after)
+        self._add_sample(slot, reply.state)
+        if self._deliveries == 0:
+            self._first_delivered_in = slot
+        self._deliveries += 1
+        self._delivered_in = slot
+        self._resting_until = slot + 1 + promised
+        if self._deliveries >= self._deliveries_at_next_fit:
+            self._refit()
+
+    def least_threshold(self, slot: int) -> int:
+        """The threshold stands until the next fit, which may at most halve it for one cycle."""
+        threshold = self._schedule.threshold
+        refit_due = self._deliveries + 1 >= self._deliveries_at_next_fit
+        return threshold // 2 if refit_due else threshold
+
+    def _add_sample(self, slot: int, state: int) -> None:
+        if self._last_sample is not None:
+            last_slot, last_state = self._last_sample
+            if slot <= last_slot:
+                return
+            self._new_pairs[slot - last_slot, state != last_state] += 1
+        self._last_sample = slot, state
+
+    def _refit(self) -> None:
+        for (gap, changed), count in self._new_pairs.items():
+            self._log_posterior += count * _log_likelihood(self._states, gap, changed)
+        self._new_pairs.clear()
+        self._log_posterior -= self._log_posterior.max()
+
+        self._schedule, worthwhile_age = self._plan()
+        run_age = self._delivered_in - self._first_delivered_in + _HEAD_START_SLOTS
+        rest = round(min(worthwhile_age - run_age, _LONGEST_REST_SHARE * run_age))
+        self._resting_until = max(self._resting_until, self._delivered_in + 1 + rest)
+
+        # Fits thin out as each delivery comes to matter less, except where each decides on a rest.
+        batch = min(int(self._deliveries * _REFIT_SHARE), _MOST_DELIVERIES_PER_FIT)
+        self._deliveries_at_next_fit = self._deliveries + (1 if rest > 0 else batch)
+
+    def _plan(self) -> tuple[Schedule, float]:
+        """The schedule, and how many slots old a run must be for one more cycle to be worth it."""
+        grid = candidates(self._states)
+        weights = np.exp(np.maximum(self._log_posterior, log(NEGLIGIBLE)))
+        weights /= weights.sum()
+        success, spread = self._success_posterior()
+        genie_costs = sum(
+            share * least_cost(self._states, value, self._poll_cost) for value, share in spread
+        )
+        genie_cost = weights @ genie_costs
+        schedule = _schedule_from(grid.cost_of_waiting(weights, success) - genie_cost)
+
+        column = int(np.searchsorted(AGES, schedule.threshold))
+        cycle_costs = grid.cycle_cost(success, self._poll_cost, slice(column, column + 1))[:, 0]
+        cycle_regret = weights @ cycle_costs - genie_cost * (AGES[column] + 1 / success)
+        possible_saving = max(weights @ (grid.aoii_limit - genie_costs), NEGLIGIBLE)
+        return schedule, float(_PAYBACK * cycle_regret / possible_saving)
+
+    def _success_posterior(self) -> tuple[float, list[tuple[float, float]]]:
+        """The likeliest success, and values with weights that stand for its distribution."""
+        if self._success is not None:
+            return self._success, [(self._success, 1.0)]
+        answered = self._deliveries + _SUCCESS_PRIOR[0]
+        lost = self._polls - self._deliveries + _SUCCESS_PRIOR[1]
+        log_odds, deviation = log(answered / lost), sqrt(1 / answered + 1 / lost)
+        spread = [(_chance(log_odds + z * deviation), share) for z, share in _QUADRATURE]
+        return _chance(log_odds), spread
+
+
+@lru_cache(maxsize=512)
+def _log_likelihood(states: int, gap: int, changed: bool) -> Floats:
+    chance = candidates(states).chance_changed(gap)
+    return np.log(chance if changed else 1 - chance)
+
+
+def _chance(log_odds: float) -> float:
+    """Rounded to steps of 1%, so that tables for it are found in the cache."""
+    return exp(round(-log(1 + exp(-log_odds)), 2))
+
+
+def _schedule_from(urgency: Floats) -> Schedule:
+    """Polls at the ages, among `AGES`, where `urgency` is not negative."""
+    # Where polling never pays, urgency only nears 0 from below.
+    pays = urgency >= -1e-12
+    pays[-1] = True
+    first = int(pays.argmax())
+    if first > 0 and AGES[first] - AGES[first - 1] > 1:
+        around = slice(first - 1, first + 1)
+        return Schedule.from_threshold(int(np.ceil(np.interp(0, urgency[around], AGES[around]))))
+    threshold = int(AGES[first])
+    unpaid = AGES[first:][~pays[first:]]
+    # Only a source that oscillates has such ages, and they are odd.
+    if threshold % 2 or not unpaid.size:
+        return Schedule.from_threshold(threshold)
+    return Schedule(threshold, int(unpaid[-1]) + 1)

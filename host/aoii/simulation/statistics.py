@@ -1,0 +1,53 @@
+"""Means with confidence intervals, in memory that does not grow with the runs."""
+
+from math import sqrt, tan
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+_CONFIDENCE = 0.95
+# Past this the t quantile moves by less than 0.2%.
+_MOST_DEGREES = 1000
+
+
+class Estimate(NamedTuple):
+    """`margin` is half the width of the 95% confidence interval. One run alone gives none."""
+
+    mean: float
+    margin: float | None
+
+
+class RunningMean:
+    """Welford's method, for each cell of a table."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._mean = np.zeros((1, 1))
+        self._squared_deviations = np.zeros((1, 1))
+
+    def add(self, table: NDArray[np.float64]) -> None:
+        self._count += 1
+        deviation = table - self._mean
+        self._mean = self._mean + deviation / self._count
+        self._squared_deviations = self._squared_deviations + deviation * (table - self._mean)
+
+    def estimates(self) -> list[list[Estimate]]:
+        means = self._mean.tolist()
+        if self._count < 2:
+            return [[Estimate(mean, None) for mean in row] for row in means]
+        degrees = self._count - 1
+        margins = t_quantile(degrees) * np.sqrt(self._squared_deviations / degrees / self._count)
+        return [list(map(Estimate, *rows)) for rows in zip(means, margins.tolist(), strict=True)]
+
+
+def t_quantile(degrees: int) -> float:
+    """The two-sided 95% point of Student's t, which spares a dependency on scipy.
+
+    With t = √degrees · tan θ, the density of θ is proportional to cos θ to the power degrees − 1.
+    """
+    degrees = min(degrees, _MOST_DEGREES)
+    angles = np.linspace(0, np.pi / 2, 20_001)
+    density = np.cos(angles) ** (degrees - 1)
+    mass = np.concatenate([[0], np.cumsum(density[1:] + density[:-1])])
+    return sqrt(degrees) * tan(np.interp(_CONFIDENCE * mass[-1], mass, angles))

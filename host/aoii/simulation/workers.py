@@ -1,0 +1,56 @@
+"""A pool of processes whose results come back in order, with little work queued ahead."""
+
+import os
+import signal
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Self, TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_QUEUED_PER_WORKER = 4
+# Windows allows no larger pool.
+_MOST_BY_DEFAULT = 60
+
+
+def _core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Workers:
+    """A context manager. The default is one process a core; a count of 1 starts none."""
+
+    def __init__(self, count: int | None = None) -> None:
+        count = count or min(_core_count(), _MOST_BY_DEFAULT)
+        self._most_queued = count * _QUEUED_PER_WORKER
+        self._pool = None
+        if count > 1:
+            self._pool = ProcessPoolExecutor(count, get_context("spawn"), _die_on_interrupt)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(cancel_futures=True)
+
+    def map(self, work: Callable[[_Item], _Result], items: Iterable[_Item]) -> Iterator[_Result]:
+        if self._pool is None:
+            yield from map(work, items)
+            return
+        queued: deque[Future[_Result]] = deque()
+        for item in items:
+            queued.append(self._pool.submit(work, item))
+            if len(queued) == self._most_queued:
+                yield queued.popleft().result()
+        while queued:
+            yield queued.popleft().result()
+
+
+def _die_on_interrupt() -> None:
+    """Ctrl-C reaches every process. Only the parent should speak of it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)

@@ -1,0 +1,145 @@
+import subprocess
+import sys
+from math import ceil, log
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from aoii import Probe, Reply, make_policy
+from aoii.errors import UserError
+from aoii.model.threshold import r_limit
+from aoii.policies import BUILT_IN, make_policy_from
+
+SETTING = {"states": 5, "poll_cost": 8.0, "success": 0.5}
+
+
+def deliver_probes(policy, changes):
+    """Answers each poll, with one probe for each entry. Gives the threshold after each."""
+    thresholds, slot = [], 0
+    policy.observe(slot, Reply(0))
+    for changed in changes:
+        last, slot = slot, policy.next_poll(slot + 1)
+        policy.observe(slot, Reply(0, Probe(last, 0, int(changed))))
+        due = policy.next_poll(slot + 1)
+        thresholds.append(None if due is None else due - slot - 1)
+        if due is None:
+            break
+    return thresholds
+
+
+def test_fixed_counts_from_the_delivery_and_retries():
+    policy = make_policy("fixed", period=10, **SETTING)
+    assert policy.next_poll(0) == 9
+    policy.observe(9, None)
+    assert policy.next_poll(10) == 10
+    policy.observe(12, Reply(1))
+    assert (policy.next_poll(13), policy.least_threshold(22)) == (22, 9)
+
+
+def test_genie_plays_the_optimum():
+    assert make_policy("genie", r=0.1, **SETTING).next_poll(0) == 6
+    assert make_policy("genie", r=0.25, **SETTING).next_poll(0) is None
+    oscillating = make_policy("genie", states=2, r=0.9, success=0.5, poll_cost=0.2)
+    assert [oscillating.next_poll(slot) for slot in range(9)] == [0, 2, 2, 4, 4, 6, 6, 7, 8]
+
+
+def test_paper_stops_once_a_radius_above_the_limit():
+    thresholds = deliver_probes(make_policy("paper", horizon=100, **SETTING), [True] * 10_000)
+    probes = ceil(log(100) / (0.25 - r_limit(5, 0.5, 8)) ** 2)
+    assert thresholds == [0] * (probes - 1) + [None]
+
+
+def test_paper_exploits_once_two_radii_below_the_limit():
+    changes = [True, False, False, True, False] * 400
+    thresholds = deliver_probes(make_policy("paper", horizon=100, **SETTING), changes)
+    probes = 4 * log(100) / (r_limit(5, 0.5, 8) - 0.1) ** 2
+    exploring = thresholds.index(6)
+    assert exploring == pytest.approx(probes, rel=0.01)
+    assert (set(thresholds[:exploring]), set(thresholds[exploring:])) == ({0}, {6})
+
+
+def test_greedy_waits_for_a_change_and_can_lock_itself_out():
+    assert deliver_probes(make_policy("greedy", **SETTING), [0, 0, 0, 1]) == [0, 0, 0, 6]
+    assert deliver_probes(make_policy("greedy", **SETTING), [1, 0]) == [None]
+
+
+def test_the_estimate_for_two_states_is_capped():
+    # Polling pays at r = 2/3 and this cost, but not by the closed form at r = 1.
+    policy = make_policy("greedy", states=2, success=0.5, poll_cost=0.2)
+    assert deliver_probes(policy, [True] * 3) == [0, 0, 0]
+
+
+events = st.tuples(
+    st.sampled_from([0, 0, 0, -3, -1000, 2, 50]),
+    st.sampled_from(["lost", "bare", "probe", "probe", "late probe"]),
+    st.lists(st.integers(0, 1), min_size=3, max_size=3),
+)
+
+
+@pytest.mark.parametrize("name", BUILT_IN)
+@given(
+    states=st.sampled_from([2, 5]),
+    poll_cost=st.sampled_from([0, 0.2, 8, 500]),
+    history=st.lists(events, max_size=40),
+)
+def test_no_poll_falls_within_a_lease(name, states, poll_cost, history):
+    policy = make_policy_from(
+        name, states=states, poll_cost=poll_cost, success=0.5, horizon=2, r=0.1, period=7
+    )
+    last = -1
+    for lateness, kind, (state, before, after) in history:
+        due = policy.next_poll(last + 1)
+        slot = max(last + 1, (due or 0) + lateness)
+        lease = policy.least_threshold(slot)
+        assert policy.next_poll(last + 1) == due
+        probe = Probe(slot - 1 if kind == "late probe" else last, before, after)
+        reply = None if kind == "lost" else Reply(state, None if kind == "bare" else probe)
+        policy.observe(slot, reply)
+        last = slot
+        if (due := policy.next_poll(slot + 1)) is not None:
+            assert due > slot + (lease if reply else 0)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("papr", {}, "Did you mean 'paper'"),
+        ("paper", SETTING, "needs horizon"),
+        ("genie", SETTING, r"needs r \(--r\)"),
+        ("genie", {**SETTING, "r": 0.3}, "1/4"),
+        ("fixed", {"period": 0}, "--period.* from 1 to"),
+        ("fixed", {"period": "3"}, "--period.* whole number"),
+        ("fixed", {"perod": 3}, "Did you mean 'period'"),
+        ("greedy", {**SETTING, "success": float("nan")}, "--success"),
+        ("absent_module:make", {}, "No module named 'absent_module'"),
+        ("json:absent", {}, "no class or function absent"),
+        ("random:Random", {}, "needs the methods"),
+        ("builtins:dict", {}, "class or function written in Python"),
+    ],
+)
+def test_mistakes_are_named(name, options, message):
+    with pytest.raises(UserError, match=message):
+        make_policy(name, **options)
+
+
+def test_a_factory_in_the_current_directory_gets_what_it_takes(tmp_path, monkeypatch):
+    (tmp_path / "own_factories.py").write_text(
+        "class Picky:\n"
+        "    next_poll = observe = print\n"
+        "    def __init__(self, states, success=0.25): self.given = (states, success)\n"
+        "def hungry(**facts): return Picky(facts)\n"
+    )
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    facts = {"states": 3, "r": 0.1, "success": None}
+    assert make_policy_from("own_factories:Picky", **facts).given == (3, 0.25)
+    assert make_policy_from("own_factories:hungry", **facts).given[0] == {"states": 3, "r": 0.1}
+
+
+def test_help_loads_no_heavy_library():
+    script = (
+        "import sys; from aoii.cli.main import main; main(['--help'], standalone_mode=False); "
+        "sys.exit('numpy' in sys.modules or 'matplotlib' in sys.modules)"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
