@@ -4,11 +4,12 @@ import re
 import unicodedata
 
 from aoii.recordings.bulk import CELL_END, edit_all
-from aoii.recordings.stamp_syntax import is_clock, is_dated, unix_unit
+from aoii.recordings.stamp_syntax import is_clock, is_dated, is_unix_count
 
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+")
 # The apostrophe that keeps a spreadsheet from taking a cell for a formula.
 _FORMULA_GUARD = re.compile(rf"'(?<![^{CELL_END}]')(?=[-=+@\s])")
+_WRITTEN_DATE = re.compile(r"[0-9][-/.][0-9]+[-/.][0-9]")
 _TIME_NAME = re.compile(
     r"(?<![a-z])(date_?time|time_?stamp|time|date|ts|epoch|unix|utc|created|last_(changed|updated)"
     r"|millis|seconds|elapsed|zeit|zeitstempel|datum|fecha)(?![a-z])"
@@ -31,7 +32,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_unix_time(cell: str) -> bool:
-    return is_number(cell) and unix_unit(float(cell.replace(",", "."))) is not None
+    return is_number(cell) and is_unix_count(float(cell.replace(",", ".")))
 
 
 def is_time(cell: str) -> bool:
@@ -39,4 +40,4 @@ def is_time(cell: str) -> bool:
 
 
 def is_time_name(name: str) -> bool:
-    return bool(_TIME_NAME.search(plain(name)))
+    return bool(_TIME_NAME.search(plain(name))) and not _WRITTEN_DATE.search(name)

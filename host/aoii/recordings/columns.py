@@ -13,13 +13,14 @@ from aoii.recordings.wording import listed, quoted
 
 _VALUE_NAMES = ("state", "value")
 _COUNTER_NAMES = ("entry_id", "id", "index")
+_CLOCK_SUFFIX = re.compile(r"[AaPp][Mm]|[-+][01][0-9]:[0-5][0-9]")
 _ENTITY_NAME = re.compile(r"(entity|node|sensor|device|station|topic)[ _]?(?P<id>id|name)?")
 
 
 @dataclass(frozen=True)
 class Columns:
     time: list[int]
-    """One index, or those of a date and a time of day."""
+    """The parts of a stamp: all of it or a date and a time of day, then perhaps PM or an offset."""
     value: int
     entity: int | None
     wanted_entity: str | None
@@ -28,6 +29,8 @@ class Columns:
 def choose_columns(table: Table, options: ReadOptions) -> Columns:
     value = None if options.column is None else table.find(options.column)
     time = _time_columns(table, options, value)
+    if time[-1] + 1 in _mostly(table, _CLOCK_SUFFIX.fullmatch):
+        time.append(time[-1] + 1)
     entity, wanted_entity = _entity_column(table, options, [*time, value])
     if options.column is not None and value is None:
         if entity is None or wanted_entity is not None:
@@ -55,12 +58,12 @@ def _require(table: Table, option: str, wanted: str) -> int:
     return index
 
 
-def _mostly(table: Table, looks_right: Callable[[str], bool]) -> list[int]:
+def _mostly(table: Table, looks_right: Callable[[str], object]) -> list[int]:
     samples = map(table.sample_of, range(len(table.names)))
     return [
         index
         for index, cells in enumerate(samples)
-        if 2 * sum(map(looks_right, cells)) > len(table.sample)
+        if 2 * len(list(filter(looks_right, cells))) > len(table.sample)
     ]
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from aoii.durations import format_duration
 from aoii.recordings.account import Account, Skip
-from aoii.recordings.wording import counted
+from aoii.recordings.wording import counted, shortened
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +47,7 @@ class Recording:
         names = self.file_names
         source = names[0] if len(names) == 1 else counted(len(names), "file")
         span_ms = len(self.states) * self.slot_ms
-        shares = zip(self.state_names, self.readings_per_state, strict=True)
+        shares = zip(map(shortened, self.state_names), self.readings_per_state, strict=True)
         lines = [
             f"Read {counted(self.readings, 'reading')} from {source}: {len(self.states):,} slots "
             f"of {format_duration(self.slot_ms)} ({format_duration(span_ms)}) "

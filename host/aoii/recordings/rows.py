@@ -92,9 +92,9 @@ def _read_cells(
     return lines, stamps, values, names
 
 
-def _join_stamp(date: str, clock: str) -> str:
+def _join_stamp(*parts: str) -> str:
     # A date alone would pass for midnight.
-    return f"{date} {clock}" if clock.strip() else ""
+    return " ".join(parts) if all(map(str.strip, parts)) else ""
 
 
 def _check_entity(names: list[str], wanted: str | None) -> None:

@@ -12,10 +12,14 @@ from typing import NamedTuple
 from aoii.recordings.options import DateOrder
 
 LONGEST_STAMP = 80
-# These two ask only where digits are, so they match a stamp's shape as they do the stamp.
+# These three ask only where digits are, so they match a stamp's shape as they do the stamp.
 _CLOCK = re.compile(
     r"(?P<clock>(?P<hours>[0-9]{1,2}):(?P<minutes>[0-9]{2})"
     r"(?::(?P<seconds>[0-9]{2})(?:[.,](?P<fraction>[0-9]+))?)?)"
+)
+_DOTTED_CLOCK = re.compile(
+    r"(?<=[0-9] )(?P<clock>(?P<hours>[0-9]{1,2})\.(?P<minutes>[0-9]{2})\.(?P<seconds>[0-9]{2})"
+    r"(?:[.,](?P<fraction>[0-9]+))?)$"
 )
 _COMPACT_CLOCK = re.compile(
     r"\s*[0-9]{4}-?[0-9]{2}-?[0-9]{2}[T_ -]?(?P<clock>(?P<hours>[0-9]{2})[.-]?(?P<minutes>[0-9]{2})"
@@ -38,9 +42,9 @@ _MONTHS = {
     for number, name in enumerate(_MONTH_NAMES.split(), start=1)
     for length in (3, 4, None)
 }
-_UNIX_UNITS_MS = {"seconds": 1e3, "milliseconds": 1.0, "microseconds": 1e-3, "nanoseconds": 1e-6}
+UNIX_UNITS_MS = {"seconds": 1e3, "milliseconds": 1.0, "microseconds": 1e-3, "nanoseconds": 1e-6}
 # The years 1990 to 2100. They span less than a factor of 1,000, so a count's size gives its unit.
-_UNIX_FIRST_MS, _UNIX_LAST_MS = 631_152e6, 4_102_445e6
+UNIX_FIRST_MS, UNIX_LAST_MS = 631_152e6, 4_102_445e6
 _EPOCH_ORDINAL = date(1970, 1, 1).toordinal()
 
 
@@ -58,12 +62,12 @@ class Surroundings(NamedTuple):
 
 def find_clock(stamp: str) -> re.Match[str] | None:
     """Groups: `clock`, and within it `hours`, `minutes`, `seconds` and `fraction`."""
-    return _CLOCK.search(stamp) or _COMPACT_CLOCK.match(stamp)
+    return _CLOCK.search(stamp) or _COMPACT_CLOCK.match(stamp) or _DOTTED_CLOCK.search(stamp)
 
 
 def read_surroundings(stamp: str) -> Surroundings | None:
     """None if the stamp has no date."""
-    if len(stamp) > LONGEST_STAMP:
+    if not len("1/1/24") <= len(stamp) <= LONGEST_STAMP:
         return None
     clock = find_clock(stamp)
     start, end = clock.span("clock") if clock else (len(stamp), len(stamp))
@@ -109,12 +113,8 @@ def _day(fields: list[str], order: DateOrder) -> int | None:
     return found.toordinal() - _EPOCH_ORDINAL if 1900 <= full_year < 2200 else None
 
 
-def unix_unit(count: float) -> tuple[str, float] | None:
-    """The name and length in ms of the unit in which `count` is a likely Unix time."""
-    for name, unit_ms in _UNIX_UNITS_MS.items():
-        if _UNIX_FIRST_MS <= count * unit_ms < _UNIX_LAST_MS:
-            return name, unit_ms
-    return None
+def is_unix_count(count: float) -> bool:
+    return any(UNIX_FIRST_MS <= count * unit < UNIX_LAST_MS for unit in UNIX_UNITS_MS.values())
 
 
 def is_dated(cell: str) -> bool:

@@ -14,7 +14,14 @@ from aoii.recordings.cells import is_number
 from aoii.recordings.clocks import read_clocks
 from aoii.recordings.options import DateOrder, ReadOptions, TimeUnit
 from aoii.recordings.rows import Rows
-from aoii.recordings.stamp_syntax import Surroundings, is_dated, read_surroundings, unix_unit
+from aoii.recordings.stamp_syntax import (
+    UNIX_FIRST_MS,
+    UNIX_LAST_MS,
+    UNIX_UNITS_MS,
+    Surroundings,
+    is_dated,
+    read_surroundings,
+)
 
 _HALF_DAY_MS = DAY_MS // 2
 _LONGEST_COUNT_MS = 200 * 365 * DAY_MS
@@ -58,21 +65,29 @@ def _are_counts(cells: list[str], unit: TimeUnit | None) -> bool:
 
 def _read_counts(cells: list[str], unit: TimeUnit | None, account: Account) -> NDArray[np.float64]:
     counts = np.array([_count(cell) for cell in cells], np.float64)
-    if unit:
-        unit_ms: float = parse_duration_ms(f"1{unit}")
-        origin = "30 December 1899, as in spreadsheets" if unit == "d" else "1 January 1970"
-        account.note(f"Times are read as a count of {unit} from {origin}.")
-        counts -= _SPREADSHEET_DAYS_TO_1970 * (unit == "d")
-    elif found := unix_unit(float(np.nanmedian(counts))):
-        name, unit_ms = found
-        account.note(f"Times are read as Unix {name}.")
-    else:
+    if unit is None:
+        return _read_unix_times(counts, account)
+    unit_ms = parse_duration_ms(f"1{unit}")
+    origin = "30 December 1899, as in spreadsheets" if unit == "d" else "1 January 1970"
+    account.note(f"Times are read as a count of {unit} from {origin}.")
+    counts -= _SPREADSHEET_DAYS_TO_1970 * (unit == "d")
+    counts[np.abs(counts) > _LONGEST_COUNT_MS / unit_ms] = np.nan
+    return np.round(counts * unit_ms)
+
+
+def _read_unix_times(counts: NDArray[np.float64], account: Account) -> NDArray[np.float64]:
+    time_ms = np.full(len(counts), np.nan)
+    for name, unit_ms in UNIX_UNITS_MS.items():
+        in_unit = (counts >= UNIX_FIRST_MS / unit_ms) & (counts < UNIX_LAST_MS / unit_ms)
+        if in_unit.any():
+            time_ms[in_unit] = np.round(counts[in_unit] * unit_ms)
+            account.note(f"Times are read as Unix {name}.")
+    if 2 * np.isnan(time_ms).sum() > len(counts):
         raise UserError(
             f"The times are numbers such as {np.nanmedian(counts):.12g}, which are not Unix times. "
             "Say what they count with --time-unit, or pick another --time-column."
         )
-    counts[np.abs(counts) > _LONGEST_COUNT_MS / unit_ms] = np.nan
-    return np.round(counts * unit_ms)
+    return time_ms
 
 
 def _count(cell: str) -> float:

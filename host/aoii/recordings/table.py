@@ -7,9 +7,10 @@ the columns asked for are kept.
 import csv
 import io
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from aoii.recordings import limits
 from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import is_number, is_time, is_time_name, plain
 from aoii.recordings.decoding import Allowance, read_utf8
+from aoii.recordings.lines import Batch, batches
 from aoii.recordings.thingspeak import feed_as_csv
 from aoii.recordings.wording import listed, printable, quoted
 
@@ -77,24 +79,40 @@ class Table:
     ) -> tuple[list[int], list[list[str]]]:
         """The line number of each whole row, and the cells of the columns at `indices`."""
         account.skip(Skip.TITLE, self.title_rows, f"the top of {self.file_name}")
-        width = len(self.names)
         least_width = 1 if allow_short else self.usual_width
         lines: list[int] = []
         columns: list[list[str]] = [[] for _ in indices]
-        keep = [(column.append, index) for column, index in zip(columns, indices, strict=True)]
-        for line, cells in _rows(self.text, self.delimiter, self.file_name, self.first_line):
+        for batch in batches(self.text, self.delimiter, self.file_name):
+            if not self._is_sound(batch):
+                batch = self._mend(batch, least_width, account)
+            lines += batch.lines
+            for column, index in zip(columns, indices, strict=True):
+                column.extend(map(itemgetter(index), batch.rows))
+        return lines, columns
+
+    def _is_sound(self, batch: Batch) -> bool:
+        return (
+            batch.lines[0] >= self.first_line
+            and set(map(len, batch.rows)) == {len(self.names)}
+            and all(map(any, batch.rows))
+            and self.names not in batch.rows
+        )
+
+    def _mend(self, batch: Batch, least_width: int, account: Account) -> Batch:
+        """The batch's rows of data, each at least as wide as the table."""
+        width = len(self.names)
+        lines, rows = [], []
+        for line, cells in zip(*batch, strict=True):
+            if line < self.first_line or not any(cells):
+                continue
             if cells == self.names:
                 account.skip(Skip.TITLE, 1, f"{self.file_name} line {line}")
-                continue
-            if len(cells) != width:
-                if len(cells) < least_width or "".join(cells[width:]).strip():
-                    account.skip(Skip.RAGGED, 1, f"{self.file_name} line {line}")
-                    continue
-                cells.extend([""] * (width - len(cells)))
-            lines.append(line)
-            for append, index in keep:
-                append(cells[index])
-        return lines, columns
+            elif len(cells) < least_width or "".join(cells[width:]).strip():
+                account.skip(Skip.RAGGED, 1, f"{self.file_name} line {line}")
+            else:
+                lines.append(line)
+                rows.append(cells + [""] * (width - len(cells)))
+        return Batch(lines, rows)
 
 
 def open_table(path: Path, allowance: Allowance) -> Table:
@@ -112,7 +130,7 @@ def open_table(path: Path, allowance: Allowance) -> Table:
         )
     body = [row.cells for row in rows[start:] if _is_data(row.cells, key)]
     filled_widths = sorted(_filled_width(cells) for cells in body)
-    header = _header([row.cells for row in rows[:start]], key)
+    header = _header([row.cells for row in rows[:start]], body, key)
     if header:
         names = _align(header, body, key, name, delimiter)
     else:
@@ -126,35 +144,6 @@ def open_table(path: Path, allowance: Allowance) -> Table:
         first_line=rows[start].line,
         title_rows=start - bool(header),
         usual_width=min(len(names), filled_widths[len(body) // 4]),
-    )
-
-
-def _rows(
-    text: bytes, delimiter: str, name: str, first_line: int = 1
-) -> Iterator[tuple[int, list[str]]]:
-    """Each row that holds anything, with the line on which it starts."""
-    lines = map(bytes.decode, io.BytesIO(text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    try:
-        for cells in reader:
-            last_line = reader.line_num
-            if last_line > line and _swallows_rows(cells, delimiter):
-                raise csv.Error
-            if line >= first_line and any(cells):
-                yield line, cells
-            line = last_line + 1
-    except csv.Error as error:
-        raise UserError(
-            f"{name} line {line} opens a quote that it does not close, or has an endless cell. "
-            "Mend or remove that line."
-        ) from error
-
-
-def _swallows_rows(cells: list[str], delimiter: str) -> bool:
-    inner_lines = (line for cell in cells for line in cell.split("\n")[1:] if delimiter in line)
-    return any(
-        is_time(part) or is_number(part) for line in inner_lines for part in line.split(delimiter)
     )
 
 
@@ -185,7 +174,8 @@ def _split_sample(text: bytes, name: str) -> tuple[str, list[_Row]]:
         if 2 * (best := max(scores.values())) >= min(len(lines), 20):
             break
     delimiter = next(d for d in _DELIMITERS if scores[d] >= 0.6 * best)
-    sample = list(islice(_rows(text, delimiter, name), _SAMPLE_ROWS))
+    rows = (row for batch in batches(text, delimiter, name) for row in zip(*batch, strict=True))
+    sample = list(islice((row for row in rows if any(row[1])), _SAMPLE_ROWS))
     if any(len(cells) > limits.MAX_COLUMNS for _, cells in sample):
         raise UserError(
             f"{name} is past the limit of {limits.MAX_COLUMNS} columns. Leave out the unused ones."
@@ -225,14 +215,15 @@ def _first_data_row(rows: list[_Row], key: int | None) -> int | None:
     return data[0]
 
 
-def _header(above: list[list[str]], key: int) -> list[str] | None:
+def _header(above: list[list[str]], body: list[list[str]], key: int) -> list[str] | None:
     """Of the rows above the data, the one that names the columns rather than titles or units."""
-    candidates = [
-        cells
-        for cells in above
-        if _filled_width(cells) > 1
-        and (any(map(is_time_name, cells)) or not any(map(is_number, cells)))
-    ]
+    in_body = {(index, cell) for cells in body for index, cell in enumerate(cells) if cell}
+
+    def is_spoilt_data(cells: list[str]) -> bool:
+        has_values = any(map(is_number, cells)) or not in_body.isdisjoint(enumerate(cells))
+        return has_values and not any(map(is_time_name, cells))
+
+    candidates = [row for row in above if _filled_width(row) > 1 and not is_spoilt_data(row)]
     return max(
         reversed(candidates),
         key=lambda cells: (any(map(is_time_name, cells[: key + 1])), sum(map(bool, cells))),
@@ -244,18 +235,29 @@ def _align(
     header: list[str], body: list[list[str]], key: int, name: str, delimiter: str
 ) -> list[str]:
     width = sorted(map(_filled_width, body))[len(body) // 2]
+    if _has_row_labels(header, body, key):
+        return ["", *header]
     if width <= len(header):
         return header
-    names_the_key = any(map(is_time_name, header[key : key + 1]))
-    labels_differ = 2 * len({cells[0] for cells in body}) > len(body)
-    if width == len(header) + 1 and key > 0 and labels_differ and not names_the_key:
-        return ["", *header]  # R writes row labels and gives them no name.
     if delimiter == " " and width == len(header) + 1 and is_time(" ".join(body[0][key : key + 2])):
         return [*header[: key + 1], "", *header[key + 1 :]]
     raise UserError(
         f"{name} has {len(header)} names in its header but {width} cells in its rows, such as "
         f"{listed(body[0])}. Name every column, and quote values that contain the delimiter."
     )
+
+
+def _has_row_labels(header: list[str], body: list[list[str]], key: int) -> bool:
+    """R starts each row with a label, and gives that column no name."""
+    typical = sorted(body, key=_filled_width)[len(body) // 2]
+    named_width = _filled_width(header)
+    if key == 0 or len(typical) <= named_width or 2 * len({row[0] for row in body}) <= len(body):
+        return False
+    if any(map(is_time_name, header[key : key + 1])):
+        return False
+    if any(map(is_time_name, header[key - 1 : key])):
+        return _filled_width(typical) <= named_width + 1
+    return _filled_width(typical) == named_width + 1 and len(typical) > len(header)
 
 
 def _filled_width(cells: list[str]) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.durations import DAY_MS
+from aoii.errors import UserError
 from aoii.recordings.account import Account, Skip
 from aoii.recordings.rows import Rows
 from aoii.recordings.wording import counted
@@ -34,6 +35,7 @@ def order_rows(
     rows.skip(account, Skip.STRAY_TIME, order[stray], rows.stamps)
     order = order[~stray]
 
+    _require_times_of_day(rows, order, time_ms[order])
     repeated = _repeats(time_ms[order], numbers[order])
     rows.skip(account, Skip.REPEATED, order[repeated], rows.stamps)
     order = order[~repeated]
@@ -74,11 +76,24 @@ def _strays(time_ms: NDArray[np.float64]) -> NDArray[np.bool_]:
     silences = steps_ms > max(_LONG_SILENCE_MS, 10 * np.quantile(steps_ms, 0.5, method="lower"))
     stretch = np.concatenate([[0], np.cumsum(silences)])
     sizes = np.bincount(stretch)
-    main_ms = time_ms[stretch == sizes.argmax()]
+    # A clock that was never set starts in 1970, and may have run for most of the rows.
+    unset = np.bincount(stretch, weights=np.abs(time_ms) < _LONG_SILENCE_MS) == sizes
+    main_ms = time_ms[stretch == np.where(unset, sizes / 10, sizes).argmax()]
     away_ms = np.maximum(main_ms[0] - time_ms, time_ms - main_ms[-1])
     share = sizes[stretch] / len(main_ms)
     far = (away_ms > main_ms[-1] - main_ms[0]) & (share <= 0.01)
-    return np.asarray(far | ((away_ms > _OTHER_ERA_MS) & (share <= 0.5)))
+    return np.asarray(far | ((away_ms > _OTHER_ERA_MS) & ((share <= 0.5) | unset[stretch])))
+
+
+def _require_times_of_day(
+    rows: Rows, order: NDArray[np.intp], time_ms: NDArray[np.float64]
+) -> None:
+    if not (time_ms % DAY_MS).any() and len(order) > 3 * len(np.unique(time_ms)):
+        raise UserError(
+            f"Many rows share a date and have no time of day, such as "
+            f"{rows.describe(int(order[0]), rows.stamps)}. If another column has times like "
+            "14:20, give --time-column DATE,TIME."
+        )
 
 
 def _repeats(time_ms: NDArray[np.float64], numbers: NDArray[np.float64]) -> NDArray[np.bool_]:

@@ -80,6 +80,7 @@ def _are_numbers(
     found = numbers[~np.isnan(numbers)]
     if options.edges is not None:
         return len(found) > 0 or not wordy.any()
-    if len(np.unique(found)) > _MOST_NUMBERED_STATES:
+    measured = (found % 1).any() and len(found) >= wordy.sum()
+    if measured or len(np.unique(found)) > _MOST_NUMBERED_STATES:
         return True
     return unit_count <= 1 and 10 * int(wordy.sum()) <= len(found)

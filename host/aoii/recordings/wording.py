@@ -10,9 +10,12 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
+def shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
+
+
 def quoted(text: str) -> str:
-    shown = text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
-    return f"'{printable(shown)}'"
+    return f"'{printable(shortened(text))}'"
 
 
 def listed(texts: Sequence[str]) -> str:

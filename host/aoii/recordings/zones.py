@@ -62,7 +62,9 @@ def _require_one_clock(
 def _refuse_clock_change(rows: Rows, own: NDArray[np.intp], clock_ms: NDArray[np.float64]) -> None:
     """Sorting would shuffle the two passes of the hour that ends summer time into each other."""
     steps_ms = np.diff(clock_ms)
-    backward = np.flatnonzero(steps_ms < 0)
+    # Hourly readings do not go back: one of their times comes twice.
+    hourly_repeat = (steps_ms == 0) & (np.roll(steps_ms, 1) == _HOUR_MS)
+    backward = np.flatnonzero((steps_ms < 0) | hourly_repeat)
     if len(backward) > 2 + len(steps_ms) // 1000:
         return  # The rows are in no order, so a step back means nothing.
     for step in backward.tolist():

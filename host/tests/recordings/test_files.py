@@ -98,6 +98,26 @@ def test_limits_count_unpacked_text_of_all_files(load, monkeypatch):
         load(PLAIN, PLAIN)
 
 
+@pytest.mark.parametrize("line_end", ["\n", ",\n"])
+def test_row_labels_do_not_shift_the_names(load, line_end):
+    rows = (f"{label},{row},0" for label, row in enumerate(BODY.splitlines()))
+    text = line_end.join(["date,temp,light", *rows, ""])
+    assert load(text, column="temp", edges=(20,)).states.tolist() == STATES
+
+
+def test_a_spoilt_first_row_is_not_taken_for_the_header(load):
+    text = "time,temp\n**2024-05-14 09:59:00 UTC**,19\n" + BODY
+    recording = load(text, column="temp", edges=(20,))
+    assert (recording.states.tolist(), sum(recording.skipped.values())) == (STATES, 1)
+
+
+def test_line_numbers_hold_after_cells_of_several_lines(load):
+    rows = [f'{1715680800 + row},{row % 2},"a\nnote"\n' for row in range(300)]
+    recording = load("time,value,note\n" + "".join(rows) + "never,1,x\n")
+    assert recording.readings == 300
+    assert recording.summary()[-1].endswith("line 602)")
+
+
 def test_ragged_rows_are_skipped_rather_than_shifted(load):
     text = "time,temp,humidity\n" + BODY.replace("\n", ",50\n")
     text += "2024-05-14 10:05:00,50\n2024-05-14 10:06:00,21,5,50\n"

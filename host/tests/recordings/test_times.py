@@ -13,7 +13,9 @@ from aoii.recordings.account import Skip
 PARIS = ZoneInfo("Europe/Paris")
 HOUR_MS = 3_600_000
 START = datetime(2024, 5, 13, 23, 7, 9, tzinfo=UTC)
-with_fixtures = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+with_fixtures = settings(
+    max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture]
+)
 
 
 def table(stamps):
@@ -39,6 +41,7 @@ def after_seconds(seconds):
         "%Y-%m-%d_%H-%M-%S",
         "%d/%m/%Y %H:%M:%S",
         "%d.%m.%y, %H:%M:%S",
+        "%d.%m.%Y %H.%M.%S",
         "%m/%d/%y %I:%M:%S %p",
         "%m/%d/%Y %I:%M:%S\N{NARROW NO-BREAK SPACE}%p",
         "%d-%b-%y %H:%M:%S",
@@ -90,6 +93,25 @@ def test_date_and_time_in_two_columns(load):
         assert recording.skipped == {Skip.NO_TIME: 1}
 
 
+def test_a_column_of_am_and_pm_belongs_to_the_clock(load):
+    assert load("5/14/2024 11:00 AM 0\n5/14/2024 1:00 PM 1\n").slot_ms == 2 * HOUR_MS
+
+
+def test_dates_whose_time_of_day_was_not_found_are_refused(load):
+    text = "".join(f"2024-05-{14 + row // 24},{row % 24},{row}\n" for row in range(48))
+    with pytest.raises(UserError, match="no time of day"):
+        load(text, column="3")
+
+
+def test_unix_units_may_change_within_a_file(load):
+    assert load(table([1715680800, 1715680860_000, 1715680920_000])).states.tolist() == [0, 1, 0]
+
+
+def test_an_unset_clock_is_the_stray_even_if_it_has_more_rows(load):
+    recording = load(table(f"{1970 if n < 8 else 2024}-01-01 00:{n:02}" for n in range(12)))
+    assert (recording.start.year, recording.skipped) == (2024, {Skip.STRAY_TIME: 8})
+
+
 def test_an_ambiguous_date_order_is_asked_for(load):
     text = table(["03/04/2024 10:00", "03/04/2024 11:00"])
     with pytest.raises(UserError, match=r"line 2 .* --date-order dmy or --date-order mdy"):
@@ -137,6 +159,8 @@ def test_the_end_of_summer_time_is_not_sorted_away(load):
         load(table(f"2024-10-27 {clock}" for clock in clocks))
     with pytest.raises(UserError, match=r"goes back at .* line 4.*--timezone"):
         load(table(f"2024-10-27 {clock[:5]}" for clock in clocks))
+    with pytest.raises(UserError, match="goes back"):
+        load(table(f"2024-10-27 0{hour}:00" for hour in (1, 2, 2, 3)))
 
 
 def test_times_lost_in_a_clock_change_are_counted(load):

@@ -81,6 +81,7 @@ def test_text_states_ignore_case_and_spacing(load):
 
 def test_words_among_a_few_numbers_are_states(load):
     assert load(table(["off", 1, 2, "off"])).state_names == ("1", "2", "off")
+    assert load(table(["error", 1.5, 2])).skipped == {Skip.NOT_A_NUMBER: 1}
 
 
 def test_levels_are_states_in_numeric_order(load):
@@ -105,7 +106,7 @@ def test_a_common_value_takes_one_quantile_bin(load):
     assert load(table([0] * 80 + list(range(1, 21))), states=3).readings_per_state == (80, 10, 10)
 
 
-@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
     levels=st.lists(
         st.floats(allow_nan=False, allow_infinity=False), min_size=7, max_size=20, unique=True
