@@ -13,6 +13,11 @@ from numpy.typing import NDArray
 CELL_END = "\0"
 
 
+def pick(cells: list[str], rows: NDArray[np.intp]) -> list[str]:
+    """The cells at `rows`, which rise and do not repeat."""
+    return cells if len(rows) == len(cells) else [cells[row] for row in rows.tolist()]
+
+
 def edit_all(cells: list[str], edit: Callable[[str], str]) -> list[str]:
     """Applies `edit` once, to all the cells joined by `CELL_END`."""
     return edit(CELL_END.join(cells)).split(CELL_END) if cells else []

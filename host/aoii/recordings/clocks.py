@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.durations import DAY_MS
-from aoii.recordings.bulk import shapes_of
+from aoii.recordings.bulk import pick, shapes_of
 from aoii.recordings.stamp_syntax import LONGEST_STAMP, find_clock
 
 # Names of weekdays and months, with unpadded numbers, make under a thousand shapes.
@@ -31,7 +31,7 @@ def read_clocks(stamps: list[str]) -> tuple[NDArray[np.float64], NDArray[np.intp
         if len(shape) > LONGEST_STAMP or not 0 < len(around) <= _MOST_DATE_DIGITS:
             continue
         own = by_shape[ends[code] - sizes[code] : ends[code]]
-        text = "".join([stamps[row] for row in own.tolist()]).encode("ascii", errors="replace")
+        text = "".join(pick(stamps, own)).encode("ascii", errors="replace")
         digits = np.frombuffer(text, np.uint8).reshape(len(own), -1) - ord("0")
         of_day_ms[own] = _time_of_day_ms(digits, clock) if clock else 0
         distinct, group_in_shape = np.unique(_number(digits, around), return_inverse=True)

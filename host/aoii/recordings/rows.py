@@ -80,7 +80,10 @@ def _read_cells(
     entity = [] if columns.entity is None else [columns.entity]
     # Home Assistant gives each kind of entity its own number of cells.
     lines, (values, *cells) = table.read(
-        [columns.value, *columns.time, *entity], account, allow_short=bool(entity)
+        [columns.value, *columns.time, *entity],
+        account,
+        allow_short=bool(entity),
+        repetitive=columns.entity,
     )
     names = cells.pop() if entity else []
     stamps = cells[0] if len(cells) == 1 else list(map(_join_stamp, *cells))

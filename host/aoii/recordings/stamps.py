@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from aoii.durations import DAY_MS, parse_duration_ms
 from aoii.errors import UserError
 from aoii.recordings.account import Account
+from aoii.recordings.bulk import pick
 from aoii.recordings.cells import is_number
 from aoii.recordings.clocks import read_clocks
 from aoii.recordings.options import DateOrder, ReadOptions, TimeUnit
@@ -100,7 +101,7 @@ def _count(cell: str) -> float:
 def _read_dates(
     rows: Rows, dated: NDArray[np.intp], given_order: DateOrder | None, account: Account
 ) -> Stamps:
-    of_day_ms, group_of_row = read_clocks([rows.stamps[row] for row in dated.tolist()])
+    of_day_ms, group_of_row = read_clocks(pick(rows.stamps, dated))
     _, firsts, group_of_row = np.unique(group_of_row, return_index=True, return_inverse=True)
     first_rows = dated[firsts].tolist()
     readable = {

@@ -6,6 +6,7 @@ the columns asked for are kept.
 
 import csv
 import io
+import sys
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -75,9 +76,17 @@ class Table:
         return [row[index] for row in self.sample if row[index]]
 
     def read(
-        self, indices: Sequence[int], account: Account, *, allow_short: bool = False
+        self,
+        indices: Sequence[int],
+        account: Account,
+        *,
+        allow_short: bool = False,
+        repetitive: int | None = None,
     ) -> tuple[list[int], list[list[str]]]:
-        """The line number of each whole row, and the cells of the columns at `indices`."""
+        """The line number of each whole row, and the cells of the columns at `indices`.
+
+        Equal cells of the `repetitive` column share one string, which saves memory and time.
+        """
         account.skip(Skip.TITLE, self.title_rows, f"the top of {self.file_name}")
         least_width = 1 if allow_short else self.usual_width
         lines: list[int] = []
@@ -87,7 +96,8 @@ class Table:
                 batch = self._mend(batch, least_width, account)
             lines += batch.lines
             for column, index in zip(columns, indices, strict=True):
-                column.extend(map(itemgetter(index), batch.rows))
+                cells = map(itemgetter(index), batch.rows)
+                column.extend(map(sys.intern, cells) if index == repetitive else cells)
         return lines, columns
 
     def _is_sound(self, batch: Batch) -> bool:

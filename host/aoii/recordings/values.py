@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from aoii.errors import UserError
 from aoii.recordings.account import Account, Skip
-from aoii.recordings.bulk import factorize
+from aoii.recordings.bulk import factorize, pick
 from aoii.recordings.cells import plain_cells
 from aoii.recordings.numerals import Numerals, read_numerals
 from aoii.recordings.options import ReadOptions
@@ -59,7 +59,7 @@ def _read_source(
     rows: Rows, source: Source, held: NDArray[np.intp], texts: list[str], options: ReadOptions
 ) -> Numerals:
     return read_numerals(
-        [texts[row] for row in held.tolist()],
+        pick(texts, held),
         options.decimal,
         source.delimiter,
         lambda index: rows.describe(int(held[index]), rows.values),
