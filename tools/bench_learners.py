@@ -4,7 +4,7 @@ Run: .venv/bin/python tools/bench_learners.py [settings] [horizons] [grid]
 """
 
 from itertools import cycle
-from math import log
+from math import inf, log
 from statistics import median
 
 import click
@@ -36,6 +36,13 @@ def show(estimate: Estimate) -> str:
     return f"{estimate.mean:,.{digits}f} ± {estimate.margin:,.{digits}f}"
 
 
+def ratio_of(papers: float, ours: float) -> float:
+    """A policy that happens to play the optimum throughout has no regret at all."""
+    if ours == 0:
+        return inf if papers else 1
+    return papers / ours
+
+
 def best_threshold(problem: Problem) -> str:
     schedule = optimal_schedule(problem)
     return "never" if schedule is None else str(schedule.threshold)
@@ -63,8 +70,8 @@ def horizons(workers: Workers) -> None:
     for r in (0.1, 0.25):
         problem = Problem(5, r, 0.5, 8)
         for slots in (100_000, 300_000, 1_000_000):
-            paper = regret(workers, problem, "paper", 20, slots)
-            ours = regret(workers, problem, "symmetric", 20, slots)
+            paper = regret(workers, problem, "paper", 10, slots)
+            ours = regret(workers, problem, "symmetric", 10, slots)
             row(r, f"{slots:,}", show(paper), f"{paper.mean / log(slots):,.0f}", show(ours))
 
 
@@ -95,7 +102,7 @@ def grid(workers: Workers) -> None:
             told: regret(workers, problem, "symmetric", 8, tell_success=told) for told in ratios
         }
         for told, estimate in ours.items():
-            ratios[told][problem] = paper / estimate.mean
+            ratios[told][problem] = ratio_of(paper, estimate.mean)
         setting = (problem.states, f"{problem.r:.3g}", problem.success, f"{problem.poll_cost:.3g}")
         row(*setting, best_threshold(problem), f"{paper:,.0f}", *map(show, ours.values()))
     for told, by_problem in ratios.items():

@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
+from statistics import median
 
 import numpy as np
 
@@ -65,14 +66,19 @@ def solver() -> None:
 
 
 def simulation() -> None:
-    runs, slots = 10, 100_000
+    """Every run is timed alone, since other work on the machine slows some of them."""
+    slots = 100_000
     for policy, tell_success in (("paper", True), ("symmetric", True), ("symmetric", False)):
-        experiment = Experiment(PROBLEMS[0], policy, slots, tell_success=tell_success)
-        started_s = time.process_time()
-        end = run_experiment(experiment, runs, Workers(1))[-1]
-        polls_a_second = end.poll_rate.mean * slots * runs / (time.process_time() - started_s)
-        told = "told" if tell_success else "not told"
-        print(f"simulation, {policy}, success {told}: {polls_a_second:,.0f} polls a second")
+        speeds = []
+        for seed in range(21):
+            experiment = Experiment(PROBLEMS[0], policy, slots, seed, tell_success=tell_success)
+            started_s = time.process_time()
+            end = run_experiment(experiment, 1, Workers(1))[-1]
+            speeds.append(end.poll_rate.mean * slots / (time.process_time() - started_s))
+        print(
+            f"simulation, {policy}, success {'told' if tell_success else 'not told'}: "
+            f"polls a second, median {median(speeds):,.0f}, best {max(speeds):,.0f}"
+        )
 
 
 def scaling() -> None:

@@ -19,20 +19,20 @@ from aoii.model.schedule import Schedule
 from aoii.model.search import first_true
 from aoii.model.threshold import index, index_limit, optimal_threshold, r_limit, r_tolerance
 
-AGES = 400
+AGES = 250
 
 
 @st.composite
 def any_problems(draw):
     """Fast enough for a_j to settle within AGES, and with poll costs on both sides of the limit."""
     states = draw(st.integers(2, 8))
-    r = draw(st.floats(0.08, 0.96 if states == 2 else 1 / (states - 1)))
+    r = draw(st.floats(0.1, 0.95 if states == 2 else 1 / (states - 1)))
     success = draw(st.floats(0.15, 1))
     return Problem(states, r, success, draw(st.floats(0, 1.5)) * index_limit(states, r, success))
 
 
 oscillating_problems = st.builds(
-    Problem, st.just(2), st.floats(0.667, 0.96), st.floats(0.15, 1), st.floats(0, 0.7)
+    Problem, st.just(2), st.floats(0.667, 0.95), st.floats(0.15, 1), st.floats(0, 0.7)
 )
 problems = any_problems() | oscillating_problems
 

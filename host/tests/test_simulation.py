@@ -47,6 +47,8 @@ def test_a_lost_reply_loses_its_probe_and_a_lost_poll_does_not():
 @pytest.mark.parametrize("answer", [-1, 2.5, "soon"])
 def test_a_policy_that_names_no_future_slot_is_refused(answer):
     class Wayward:
+        observe = None
+
         def next_poll(self, slot):
             return answer
 

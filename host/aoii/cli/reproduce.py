@@ -18,7 +18,7 @@ from aoii.model.parameters import Range
     help="The folder for the pictures and their numbers.",
 )
 @options.number("--slots", Range(1000, 10**8, whole=True), 100_000, "The longest horizon.")
-@options.runs(30)
+@options.runs(12)
 @options.seed()
 @options.workers()
 def command(out: Path, slots: int, runs: int, seed: int, workers: int | None) -> None:

@@ -47,28 +47,33 @@ class Candidates:
 
         It is the mean over r under `weights`.
         """
+        # Once a learner has settled, few rows matter.
+        weighty = np.flatnonzero(weights > 1e-24)
+        rows = slice(weighty[0], weighty[-1] + 1)
         slow_gain, fast_gain = self._retry_gains(success)
-        slow, fast = (
-            (weights * slow_gain) @ self._slow_power,
-            (weights * fast_gain) @ self._fast_power,
+        return (
+            _weigh(weights[rows], self._aoii[rows])
+            + _weigh((weights * slow_gain)[rows], self._slow_power[rows])
+            - _weigh((weights * fast_gain)[rows], self._fast_power[rows])
         )
-        mean: Floats = weights @ self._aoii + slow - fast
-        return mean
 
     def cycle_cost(self, success: float, poll_cost: float, columns: slice = slice(None)) -> Floats:
         """The expected cost from one delivery to the next, for each r and threshold."""
         slow_gain, fast_gain = self._retry_gains(success)
-        retries = (
-            slow_gain[:, None] * self._slow_power[:, columns]
-            - fast_gain[:, None] * self._fast_power[:, columns]
-        )
-        polling = self._aoii[:, columns] + (1 - success) * retries + poll_cost
-        cost: Floats = self._aoii_below[:, columns] + polling / success
+        # In place, since fresh tables of this size cost more than the arithmetic.
+        loss = 1 - success
+        cost: Floats = (loss * slow_gain)[:, None] * self._slow_power[:, columns]
+        cost -= (loss * fast_gain)[:, None] * self._fast_power[:, columns]
+        cost += self._aoii[:, columns]
+        cost += poll_cost
+        cost /= success
+        cost += self._aoii_below[:, columns]
         return cost
 
     def least_cost(self, success: float, poll_cost: float) -> Floats:
         """For each r, the cost per slot if r were known."""
-        by_threshold = self.cycle_cost(success, poll_cost) / (AGES + 1 / success)
+        by_threshold = self.cycle_cost(success, poll_cost)
+        by_threshold /= AGES + 1 / success
         least: Floats = np.minimum(by_threshold.min(axis=1), self.aoii_limit)
         if self._states == 2:
             least = np.minimum(least, self._even_ages_cost(success, poll_cost))
@@ -100,6 +105,12 @@ def candidates(states: int) -> Candidates:
 @lru_cache(maxsize=1024)
 def least_cost(states: int, success: float, poll_cost: float) -> Floats:
     return candidates(states).least_cost(success, poll_cost)
+
+
+def _weigh(weights: Floats, table: Floats) -> Floats:
+    """Not `@`, whose threads would spin on the cores that other runs need."""
+    summed: Floats = np.einsum("r,ra->a", weights, table)
+    return summed
 
 
 def _powers(bases: Floats) -> Floats:

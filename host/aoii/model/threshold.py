@@ -91,8 +91,9 @@ def _index_above(
     states: int, r: float, success: float, threshold: int | None, poll_cost: float
 ) -> Decimal:
     """λ(n) − λ, where a threshold of None stands for the limit."""
-    rate, rho = Decimal(r), Decimal(success)
-    headroom = index_limit(states, rate, rho) - Decimal(poll_cost)
+    # Decimal takes none of numpy's integers.
+    states, rate, rho = int(states), Decimal(float(r)), Decimal(float(success))
+    headroom = index_limit(states, rate, rho) - Decimal(float(poll_cost))
     if threshold is None:
         return headroom
     return headroom + _transient(states * rate, rho, threshold) - _transient(rate, rho, threshold)

@@ -7,6 +7,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import StrMethodFormatter
 
 from aoii.model.optimum import optimal_schedule
@@ -21,17 +22,19 @@ _LINES = {
     "greedy": ("greedy", "#D55E00", "--"),
     "symmetric": ("symmetric", "#009E73", "-"),
 }
-_PANEL_INCHES = (8.0, 5.6)
+_PANEL_INCHES = (8.6, 5.6)
 
 
 def draw_regret(path: Path, panels: Mapping[Problem, Curves], log_axes: bool = False) -> None:
     """One panel for each problem. The format is the one that the path's suffix names."""
     with matplotlib.rc_context({"font.size": 15, "axes.titlesize": 16}):
         width, height = _PANEL_INCHES
-        figure = Figure(figsize=(width * len(panels), height), layout="constrained")
+        layout = ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.15)
+        figure = Figure(figsize=(width * len(panels), height), layout=layout)
         row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
         for axes, (problem, curves) in zip(row, panels.items(), strict=True):
             _draw_panel(axes, problem, curves, log_axes)
+        row[0].set_ylim(bottom=1 if log_axes else 0)
         row[0].set_ylabel("Regret (mean and 95% interval)")
         figure.savefig(path, dpi=200)
 
@@ -42,10 +45,8 @@ def _draw_panel(axes: Axes, problem: Problem, curves: Curves, log_axes: bool) ->
         _draw_curve(axes, policy, [point for point in curve if point.slots >= first_shared])
     if log_axes:
         axes.set(xscale="log", yscale="log")
-        axes.set_ylim(1, 3 * max(axes.dataLim.y1, axes.get_ylim()[1] / 3))
     else:
         axes.set_xlim(left=0)
-        axes.set_ylim(bottom=0)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     axes.set_xlabel("Horizon T (slots)")

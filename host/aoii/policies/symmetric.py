@@ -77,10 +77,12 @@ class Symmetric:
         if reply is None:
             return
         promised = self.least_threshold(slot)
-        if (probe := reply.probe) is not None:
-            self._add_sample(probe.slot, probe.before)
-            self._add_sample(probe.slot + 1, probe.after)
-        self._add_sample(slot, reply.state)
+        state, probe = reply
+        if probe is not None:
+            probe_slot, before, after = probe
+            self._add_sample(probe_slot, before)
+            self._add_sample(probe_slot + 1, after)
+        self._add_sample(slot, state)
         if self._deliveries == 0:
             self._first_delivered_in = slot
         self._deliveries += 1

@@ -5,7 +5,8 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
-from multiprocessing import get_context
+from multiprocessing import get_context, parent_process
+from threading import Thread
 from typing import Self, TypeVar
 
 _Item = TypeVar("_Item")
@@ -29,7 +30,7 @@ class Workers:
         self._most_queued = count * _QUEUED_PER_WORKER
         self._pool = None
         if count > 1:
-            self._pool = ProcessPoolExecutor(count, get_context("spawn"), _die_on_interrupt)
+            self._pool = ProcessPoolExecutor(count, get_context("spawn"), _end_with_parent)
 
     def __enter__(self) -> Self:
         return self
@@ -51,6 +52,14 @@ class Workers:
             yield queued.popleft().result()
 
 
-def _die_on_interrupt() -> None:
-    """Ctrl-C reaches every process. Only the parent should speak of it."""
+def _end_with_parent() -> None:
+    # Ctrl-C reaches every process, and only the parent should speak of it.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    # A parent that is killed cannot shut the pool down.
+    def watch() -> None:
+        if parent := parent_process():
+            parent.join()
+            os._exit(1)
+
+    Thread(target=watch, daemon=True).start()
