@@ -7,6 +7,10 @@ which other draws were made. Chances are integers out of CERTAIN: boards have on
 import hashlib
 import struct
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
 CERTAIN = 1 << 30
 MAX_SEED = 0xFFFFFFFF
 
@@ -14,6 +18,7 @@ MAX_SEED = 0xFFFFFFFF
 SOURCE = 0
 DOWNLINK = 1
 UPLINK = 2
+CALL = 3
 
 
 def draw(seed: int, node: int, slot: int, purpose: int) -> int:
@@ -76,3 +81,10 @@ class MatrixChain(Chain):
             drawn -= row[state]
             state += 1
         return state
+
+
+def make_chain(settings: "dict[str, Any]", node: int) -> Chain:
+    """The chain that a board's source settings describe."""
+    if "rows" in settings:
+        return MatrixChain(settings["seed"], node, settings["rows"])
+    return SymmetricChain(settings["seed"], node, settings["states"], settings["move_chance"])
