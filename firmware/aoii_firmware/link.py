@@ -1,0 +1,28 @@
+"""What a node needs from whatever carries its packets."""
+
+
+class Link:
+    # Of the packet that `receive` last returned.
+    heard_at_ms = 0
+    rssi_dbm = 0
+    snr_quarter_db = 0
+
+    KEPT: tuple[str, ...] = ()  # through a deep sleep
+    faults = 0
+
+    def airtime_ms(self, length: int) -> int:
+        return 0
+
+    def send(self, packet: bytes) -> int:
+        """Blocks until the packet is out. Returns one of `aoii_protocol.outcomes`."""
+        raise NotImplementedError
+
+    def receive(self, until_ms: int) -> bytes | None:
+        """Blocks for the next packet; None at the deadline."""
+        raise NotImplementedError
+
+    def sleep(self) -> None:
+        """Stops listening, until the next `send` or `receive`."""
+
+    def restart(self) -> None:
+        """Starts afresh, in case a long silence is the link's own fault."""

@@ -1,0 +1,85 @@
+"""Starts an SX126x or SX127x through micropython-lib's `lora` driver, clear of its faults."""
+
+from machine import SPI, Pin
+
+from aoii_protocol.airtime import PREAMBLE_SYMBOLS
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_PRIVATE_SYNC_WORD = 0x12
+_SET_REGULATOR_MODE = 0x96
+_TCXO_START_US = 5000  # the driver's 1 ms is too short for many boards
+
+
+class _ReceiveEnable:
+    """An antenna switch with one pin, high while receiving."""
+
+    def __init__(self, pin: int) -> None:
+        self._pin = Pin(pin, Pin.OUT, value=0)
+
+    def rx(self) -> None:
+        self._pin.value(1)
+
+    def tx(self, high_power: bool) -> None:
+        self._pin.value(0)
+
+    def idle(self) -> None:
+        self._pin.value(0)
+
+
+def open_modem(board: "dict[str, Any]", radio: "dict[str, Any]") -> "Any":
+    """Resets the chip and configures it, once and for all.
+
+    Every setting is given, since the SX127x driver's defaults are not the chip's. `rx_boost` and
+    `pa_ramp_us` are left out: the first raises on an SX127x and the second writes a wrong value.
+    A second `configure` can put an SX126x on full power.
+    """
+    import lora
+
+    spi = SPI(
+        1,
+        baudrate=2_000_000,
+        sck=Pin(board["sck"]),
+        mosi=Pin(board["mosi"]),
+        miso=Pin(board["miso"]),
+    )
+    common = {
+        "spi": spi,
+        "cs": Pin(board["cs"], Pin.OUT, value=1),
+        "reset": Pin(board["reset"]),
+        "ant_sw": _ReceiveEnable(board["rx_enable"]) if "rx_enable" in board else None,
+    }
+    config = {
+        "freq_khz": radio["frequency_khz"],
+        "sf": radio["spreading_factor"],
+        "bw": str(radio["bandwidth_khz"]),
+        "coding_rate": radio["coding_rate"],
+        "output_power": radio["power_dbm"],
+        "preamble_len": PREAMBLE_SYMBOLS,
+        "syncword": _PRIVATE_SYNC_WORD,
+        "crc_en": True,
+        "implicit_header": False,
+    }
+    if board["chip"] == "sx1276":
+        config["tx_ant"] = "PA_BOOST"  # the default pin has no antenna on these boards
+        config["output_power"] = min(radio["power_dbm"], 17)  # at 20 the driver writes a low power
+        config["lna_gain"] = None  # automatic
+        return lora.SX1276(dio0=Pin(board["dio0"]), lora_cfg=config, **common)
+
+    modem = lora.SX1262(
+        busy=Pin(board["busy"]),
+        dio1=Pin(board["dio1"]),  # without it the driver never enables an interrupt
+        dio2_rf_sw=board.get("dio2_switch", False),
+        dio3_tcxo_millivolts=board.get("tcxo_mv"),
+        dio3_tcxo_start_time_us=_TCXO_START_US,
+        lora_cfg=config,
+        **common,
+    )
+    if board.get("dc_dc"):
+        modem._cmd("BB", _SET_REGULATOR_MODE, 1)  # halves the current; the driver has no call
+    # The chip's own calibration at power-on fails while its TCXO is still off.
+    modem.calibrate()
+    modem.calibrate_image()
+    return modem

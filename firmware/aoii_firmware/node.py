@@ -1,0 +1,201 @@
+"""The node: answers the host, takes its probe, and otherwise waits.
+
+A node that listens always needs only its probe timer. One that sleeps listens in its windows,
+and for a while after it has called or been offered a session. A node calls, ever more rarely,
+while it cannot expect the host to reach it: when it is unsure of its session, or sleeps and has
+no windows.
+"""
+
+import binascii
+
+from aoii_firmware.board import Board
+from aoii_firmware.clock import Clock
+from aoii_firmware.keyring import Keyring, Session, count_boot
+from aoii_firmware.link import Link
+from aoii_firmware.sampler import Sampler
+from aoii_firmware.sleep import STAY_AWAKE_MS, Sleeper, put_back, values_of
+from aoii_firmware.sources import make_source
+from aoii_firmware.turns import Turns
+from aoii_firmware.windows import Windows
+from aoii_protocol import version_number
+from aoii_protocol.frames import BATTERY_STEP_MV, Accept, AskStatus, Join, Poll, Status, Sync
+from aoii_protocol.packets import kind_of, packet_bytes
+from aoii_protocol.synthetic import CALL, draw
+from aoii_protocol.timing import ANSWER_WAIT_MS, RETRY_TURNS
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_SHORTEST_CALL_GAP_MS = 4000
+_LONGEST_CALL_GAP_MS = 600_000
+_QUIET_SLOTS_BEFORE_RESTART = 32
+_BATTERY_EVERY_MS = 3_600_000
+
+
+class Node:
+    KEPT = ("_lost_since_ms", "_call_ms", "_restart_ms", "_battery_mv", "_battery_due_ms")
+
+    def __init__(self, clock: Clock, board: Board, link: Link, settings: "dict[str, Any]") -> None:
+        self._clock = clock
+        self._board = board
+        self._link = link
+        self._id: int = settings["id"]
+        self._sleeps = settings["sleep"] != "never"
+        self._accept = Accept(
+            settings["states"], settings["read_ms"], int(self._sleeps), settings["source_crc"]
+        )
+        self._longest_downlink_ms = link.airtime_ms(packet_bytes(Join))
+        self._keyring = Keyring(self._id, binascii.unhexlify(settings["key"]))
+        self._sampler = Sampler(make_source(settings["source"], self._id), settings["states"])
+        self._turns = Turns()
+        self._windows = Windows(self._turns, self._longest_downlink_ms)
+        self._sleeper = Sleeper(clock, board, settings["sleep"] == "deep")
+        self._kept = (self, self._sampler, self._sampler.source, self._turns, self._windows, link)
+        self._listen_until_ms = 0
+        self._lost_since_ms = 0
+        self._call_ms: int | None = None
+        self._restart_ms = STAY_AWAKE_MS
+        self._battery_mv = self._battery_due_ms = 0
+
+    def run(self) -> None:
+        self._start()
+        while True:
+            now_ms = self._clock.now_ms()
+            window = self._windows.upcoming(now_ms) if self._sleeps else None
+            self._plan_calls(now_ms, window is not None)
+            probe_ms = self._probe_ms()
+            if probe_ms is not None and now_ms >= probe_ms:
+                self._sampler.probe()
+            elif self._call_ms is not None and now_ms >= self._call_ms:
+                self._call(now_ms)
+            else:
+                self._wait(now_ms, window, [probe_ms, self._call_ms])
+
+    def _start(self) -> None:
+        saved = self._sleeper.wake()
+        if saved:
+            self._keyring.restore(saved[0])
+            for part, values in zip(self._kept, saved[1]):
+                put_back(part, values)
+        else:
+            self._keyring.boot = count_boot()
+            self._listen_until_ms = STAY_AWAKE_MS
+
+    def _save(self) -> "list[Any]":
+        return [self._keyring.save(), [values_of(part) for part in self._kept]]
+
+    def _wait(self, now_ms: int, window: tuple[int, int] | None, due: "list[int | None]") -> None:
+        if not self._sleeps:
+            if now_ms >= self._restart_ms:
+                self._link.restart()
+                self._postpone_restart(now_ms)
+            listening, change_ms = True, self._restart_ms
+        elif now_ms < self._listen_until_ms:
+            listening, change_ms = True, self._listen_until_ms
+        elif window:
+            listening = now_ms >= window[0]
+            change_ms = window[1] if listening else window[0]
+        else:
+            listening, change_ms = False, now_ms + 2 * _LONGEST_CALL_GAP_MS
+        until_ms = min([change_ms] + [at_ms for at_ms in due if at_ms is not None])
+        if listening:
+            packet = self._link.receive(until_ms)
+            if packet:
+                self._handle(packet)
+        else:
+            self._link.sleep()
+            self._sleeper.rest(until_ms, self._save)
+
+    def _postpone_restart(self, now_ms: int) -> None:
+        # Half a slot off, since a restart makes the radio deaf for a moment.
+        slot_ms = self._turns.slot_ms
+        slots = max(_QUIET_SLOTS_BEFORE_RESTART, STAY_AWAKE_MS // slot_ms) if slot_ms else 0
+        self._restart_ms = now_ms + (slots * slot_ms + slot_ms // 2 or _LONGEST_CALL_GAP_MS)
+
+    def _probe_ms(self) -> int | None:
+        """As soon as no poll can come in that slot, whose reading would do for the probe too."""
+        session = self._keyring.session
+        if not (session and self._sampler.probe_due):
+            return None
+        counter = self._sampler.probe_slot() - session.terms.first_slot
+        patience_ms = self._turns.doubt_ms(counter, 0) + self._longest_downlink_ms
+        return self._turns.start_ms(counter) + min(patience_ms, self._turns.slot_ms // 2)
+
+    def _plan_calls(self, now_ms: int, has_window: bool) -> None:
+        keyring = self._keyring
+        if has_window or (not self._sleeps and keyring.session and not keyring.offered):
+            self._call_ms = None
+        elif self._call_ms is None:
+            self._lost_since_ms = now_ms
+            self._call_ms = now_ms + self._scattered_ms(_SHORTEST_CALL_GAP_MS // 2)
+
+    def _call(self, now_ms: int) -> None:
+        self._link.send(self._keyring.call())
+        answered_ms = self._clock.now_ms() + ANSWER_WAIT_MS + self._longest_downlink_ms
+        self._listen_until_ms = max(self._listen_until_ms, answered_ms)
+        gap_ms = min(
+            max((now_ms - self._lost_since_ms) // 8, _SHORTEST_CALL_GAP_MS), _LONGEST_CALL_GAP_MS
+        )
+        self._call_ms = answered_ms + gap_ms // 2 + self._scattered_ms(gap_ms // 2)
+
+    def _scattered_ms(self, longest_ms: int) -> int:
+        """Keeps nodes that lost touch together from calling together."""
+        return draw(0, self._id, self._clock.now_ms(), CALL) % longest_ms
+
+    def _handle(self, packet: bytes) -> None:
+        if kind_of(packet) is Join:
+            self._consider_join(packet)
+            return
+        previous = self._keyring.session
+        frame = self._keyring.open(packet)
+        session = self._keyring.session
+        if not (frame and session):
+            return
+        if session is not previous:
+            self._begin(session.terms)
+        sent_ms = self._link.heard_at_ms - self._link.airtime_ms(len(packet))
+        if isinstance(frame, Poll):
+            self._answer(session, frame)
+            self._turns.mark(session.counter, sent_ms - frame.late_ms)
+            self._windows.lease(session.counter + 1, frame.lease_slots, RETRY_TURNS)
+        elif isinstance(frame, Sync):
+            self._turns.mark(session.counter, sent_ms + frame.turn_in_ms)
+            self._windows.lease(session.counter, frame.lease_slots, 0)
+        self._listen_until_ms = 0
+        self._postpone_restart(sent_ms)
+
+    def _consider_join(self, packet: bytes) -> None:
+        accept = self._keyring.accept(packet, self._accept)
+        offered = self._keyring.offered
+        if accept and offered:
+            self._link.send(accept)
+            # The host's first frame under the new session tells the node when its turns are.
+            self._listen_until_ms = self._clock.now_ms() + 2 * offered.terms.slot_ms + 15_000
+            self._lost_since_ms = self._call_ms = self._listen_until_ms
+
+    def _begin(self, terms: Join) -> None:
+        self._turns.begin(terms.slot_ms)
+        self._sampler.forget()
+        self._sampler.source.begin(terms.first_slot - 1, terms.chain_state)
+
+    def _answer(self, session: Session, request: Poll) -> None:
+        if self._clock.now_ms() >= self._battery_due_ms or isinstance(request, AskStatus):
+            self._battery_mv = self._board.battery_mv()
+            self._battery_due_ms = self._clock.now_ms() + _BATTERY_EVERY_MS
+        battery_mv = self._battery_mv
+        answer: Any
+        if isinstance(request, AskStatus):
+            answer = Status(
+                version_number(),
+                min(battery_mv, 0xFFFF),
+                self._clock.now_ms() // 1000,
+                self._link.rssi_dbm,
+                self._link.snr_quarter_db,
+                min(self._sampler.faults, 0xFF),
+                min(self._link.faults, 0xFF),
+            )
+        else:
+            slot = session.terms.first_slot + session.counter
+            answer = self._sampler.answer(slot, min(battery_mv // BATTERY_STEP_MV, 0xFF))
+        self._link.send(session.seal(answer, session.counter))

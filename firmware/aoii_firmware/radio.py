@@ -1,0 +1,135 @@
+"""A LoRa link that keeps to its duty cycle, never waits without a deadline, and heals itself."""
+
+import select
+
+from aoii_firmware.clock import Clock, Signal
+from aoii_firmware.link import Link
+from aoii_firmware.modem import open_modem
+from aoii_protocol.airtime import DutyLedger, airtime_us
+from aoii_protocol.outcomes import HELD_FOR_DUTY_CYCLE, OK, RADIO_FAULT
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+_SEND_SLACK_MS = 100
+# What the driver raises for a chip that is absent, busy for ever or in error, or is not installed.
+_DRIVER_ERRORS = (RuntimeError, OSError, ImportError)
+
+
+class Radio(Link):
+    """After any fault the modem is dropped, and the next use resets the chip."""
+
+    KEPT = ("faults", "airtime_spent")
+
+    def __init__(self, clock: Clock, board: "dict[str, Any]", settings: "dict[str, Any]") -> None:
+        self._clock = clock
+        self._board = board
+        self._settings = settings
+        self._modem: Any = None
+        self._listening = False
+        self._ledger = DutyLedger(settings["duty_permille"])
+        self.signal = Signal()
+        self._events = select.poll()
+        self._events.register(self.signal, select.POLLIN)
+
+    @property
+    def airtime_spent(self) -> "tuple[int, list[int]]":
+        return self._ledger.minute, self._ledger.spent_ms
+
+    @airtime_spent.setter
+    def airtime_spent(self, spent: "tuple[int, list[int]]") -> None:
+        self._ledger.minute, self._ledger.spent_ms = spent
+
+    def airtime_ms(self, length: int) -> int:
+        settings = self._settings
+        exact_us = airtime_us(
+            length, settings["spreading_factor"], settings["bandwidth_khz"], settings["coding_rate"]
+        )
+        return (exact_us + 999) // 1000
+
+    def send(self, packet: bytes) -> int:
+        airtime_ms = self.airtime_ms(len(packet))
+        try:
+            modem = self._idle_modem()
+            if not self._ledger.spend(self._clock.now_ms(), airtime_ms):
+                return HELD_FOR_DUTY_CYCLE
+            modem.prepare_send(packet)
+            modem.start_send()
+            # The driver's own `send` would wait for ever on a hung chip.
+            deadline_ms = self._clock.now_ms() + airtime_ms + _SEND_SLACK_MS
+            while True:
+                in_time = self._clock.wait(self._events, deadline_ms)
+                self.signal.is_set = False
+                if modem.poll_send() is not True:
+                    return OK
+                if not in_time:
+                    raise RuntimeError("the transmission never ended")
+        except _DRIVER_ERRORS:
+            self._fail()
+            self.listen()  # resets the chip now, in case it is stuck transmitting
+            return RADIO_FAULT
+
+    def receive(self, until_ms: int) -> bytes | None:
+        while True:
+            self.listen()
+            if not self._clock.wait(self._events, until_ms):
+                return None
+            packet = self.take()
+            if packet:
+                return packet
+
+    def listen(self) -> bool:
+        """Makes sure that the receiver is on. False if the chip does not respond."""
+        if not self._listening:
+            try:
+                self._idle_modem().start_recv(continuous=True)
+                self._listening = True
+            except _DRIVER_ERRORS:
+                self._fail()
+        return self._listening
+
+    def take(self) -> bytes | None:
+        """The packet that `signal` announced, if it came whole. Call `listen` again afterwards."""
+        if not self.signal.is_set:
+            return None
+        self.signal.is_set = False
+        if not self._listening:
+            return None
+        # Receiving is started anew after every interrupt: left running, the SX127x driver reads
+        # stale bytes from the first CRC error on.
+        self._listening = False
+        try:
+            packet = self._modem.poll_recv()
+        except _DRIVER_ERRORS:
+            self._fail()
+            return None
+        if packet is True or not packet:
+            return None
+        self.heard_at_ms = self._clock.now_ms()
+        self.rssi_dbm = packet.rssi
+        self.snr_quarter_db = packet.snr
+        return bytes(packet)
+
+    def sleep(self) -> None:
+        try:
+            self._idle_modem().sleep()
+        except _DRIVER_ERRORS:
+            self._fail()
+
+    def restart(self) -> None:
+        self._modem = None
+        self._listening = False
+
+    def _fail(self) -> None:
+        self.faults += 1
+        self.restart()
+
+    def _idle_modem(self) -> "Any":
+        if self._modem is None:
+            self._modem = open_modem(self._board, self._settings)
+            self._modem.set_irq_callback(self.signal.set)
+        self._listening = False
+        self._modem.standby()
+        self.signal.is_set = False  # `standby` raises an interrupt of its own
+        return self._modem
