@@ -1,0 +1,14 @@
+"""The option of every command that reads a testbed file."""
+
+from pathlib import Path
+
+import click
+
+testbed_option = click.option(
+    "--testbed",
+    "testbed_path",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="testbed.toml",
+    show_default=True,
+    help="The testbed file.",
+)

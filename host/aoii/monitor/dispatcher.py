@@ -1,0 +1,73 @@
+"""Runs the slots of one gateway: who is served in each, and when."""
+
+import math
+
+from aoii.link.gateway import Gateway
+from aoii.link.slots import Slots
+from aoii.link.tasks import Clock, Task
+from aoii.monitor.errands import Errands
+from aoii.monitor.events import Listener
+from aoii.monitor.rota import Rota
+from aoii.monitor.station import Errand, Station
+from aoii.testbed.timetable import turn_ms
+from aoii_protocol.frames import Call
+from aoii_protocol.packets import kind_of, node_of
+from aoii_protocol.timing import TURN_MARGIN_MS
+
+_EAGER_MS = 10_000
+
+
+class Dispatcher:
+    def __init__(
+        self, gateway: Gateway, stations: list[Station], clock: Clock, slots: Slots, tell: Listener
+    ) -> None:
+        self.gateway = gateway
+        self.errands = Errands(gateway, clock, slots, tell)
+        self._stations = {station.spec.id: station for station in stations}
+        self._rota = Rota(gateway.spec, stations, slots.slot_ms)
+        self._clock = clock
+        self._slots = slots
+
+    def join_all(self, patience_ms: int) -> Task[None]:
+        """Before the first slot. A node that does not answer in time is tried in its turns."""
+        started_ms = self._clock.now_ms()
+        while waiting := [s for s in self._stations.values() if not (s.is_joined or s.trouble)]:
+            for station in waiting:
+                waited_ms = self._clock.now_ms() - started_ms
+                if waited_ms >= patience_ms:
+                    return
+                if not station.is_joined:
+                    yield from self.errands.join(station)
+                if not (station.is_joined or station.trouble):
+                    station.ask_to_join()
+                    pause_ms = TURN_MARGIN_MS if waited_ms < _EAGER_MS else _EAGER_MS / 4
+                    yield from self._idle(self._clock.now_ms() + pause_ms)
+
+    def serve(self, slot: int, end_slot: float = math.inf) -> Task[None]:
+        while slot < end_slot:
+            yield from self._idle(self._slots.start_ms(slot))
+            for station, errand in self._rota.plan(slot):
+                yield from self._idle(self.errands.turn_ms(station, slot))
+                # A call may have been answered meanwhile.
+                if station.errand(slot) is errand and self._in_time(station, slot):
+                    yield from self._run(errand, station, slot)
+            # Slots that the host slept through are gone; they are not made up.
+            slot = max(slot + 1, self._slots.at(self._clock.now_ms()))
+
+    def _run(self, errand: Errand, station: Station, slot: int) -> Task[None]:
+        if errand is Errand.POLL:
+            return self.errands.poll(station, slot)
+        return self.errands.join(station) if errand is Errand.JOIN else self.errands.sync(station)
+
+    def _in_time(self, station: Station, slot: int) -> bool:
+        now_ms = self._clock.now_ms()
+        late_ms = now_ms - self.errands.turn_ms(station, slot)
+        if late_ms <= TURN_MARGIN_MS * 0.6:
+            return True
+        ends_in_slot = now_ms + turn_ms(station.spec) <= self._slots.start_ms(slot + 1)
+        return ends_in_slot and not station.sleeps
+
+    def _idle(self, until_ms: float) -> Task[None]:
+        while packet := (yield from self.gateway.hear(until_ms)):
+            if kind_of(packet.data) is Call and node_of(packet.data) in self._stations:
+                yield from self.errands.answer_call(self._stations[node_of(packet.data)], packet)

@@ -1,0 +1,101 @@
+"""The monitor as a whole: connects, joins, then serves slots on every gateway at once."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, Self
+
+from aoii.errors import UserError
+from aoii.link.gateway import Gateway
+from aoii.link.port import Opener, Port, open_serial
+from aoii.link.slots import Slots
+from aoii.link.tasks import Clock, Task, run_all
+from aoii.monitor.dispatcher import Dispatcher
+from aoii.monitor.events import Event, Listener, Notice
+from aoii.monitor.station import Station, make_node_policy
+from aoii.testbed.spec import GatewaySpec, Testbed
+from aoii.testbed.timetable import offsets_ms
+
+
+def port_of(gateway: GatewaySpec) -> str:
+    if gateway.port is None:
+        raise UserError(
+            f"Gateway {gateway.name!r} has no port. Set `port` in its table in the testbed file; "
+            "`aoii doctor` lists the ports."
+        )
+    return gateway.port
+
+
+class Monitor:
+    def __init__(
+        self,
+        testbed: Testbed,
+        keys: dict[int, bytes],
+        clock: Clock,
+        *,
+        horizon: int | None = None,
+        slots: Slots | None = None,
+        ports: dict[str, str] | None = None,
+        opener: Opener = open_serial,
+    ) -> None:
+        """`ports`, by gateway name, take the place of those in the file."""
+        self.testbed = testbed
+        self.clock = clock
+        self.slots = slots or Slots(testbed.slot_ms)
+        self.listeners: list[Listener] = []
+        """Each hears of an event only once those before it have returned."""
+        self.stations: dict[str, Station] = {}
+        self.dispatchers: list[Dispatcher] = []
+        self.next_slot = 0
+        for spec in testbed.gateways:
+            offsets = offsets_ms(testbed, spec)
+            stations = [
+                Station(
+                    node,
+                    keys[node.id],
+                    make_node_policy(node, testbed.slot_ms, horizon),
+                    offsets[node.id],
+                )
+                for node in testbed.nodes_of(spec)
+            ]
+            if stations:
+                port = Port((ports or {}).get(spec.name) or port_of(spec), opener)
+                gateway = Gateway(spec, port, clock, self.slots)
+                self.dispatchers.append(Dispatcher(gateway, stations, clock, self.slots, self.tell))
+                self.stations |= {station.spec.name: station for station in stations}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        for dispatcher in self.dispatchers:
+            dispatcher.gateway.port.close()
+
+    def tell(self, event: Event) -> None:
+        for listener in self.listeners:
+            listener(event)
+
+    def start(self, patience_ms: int = 10_000) -> None:
+        """Connects and joins. Slot 0 begins on return, unless `slots` already has an origin."""
+        run_all(self.clock, [each.gateway.connect() for each in self.dispatchers])
+        run_all(self.clock, [each.join_all(patience_ms) for each in self.dispatchers])
+        for name, station in self.stations.items():
+            if not (station.is_joined or station.trouble):
+                self.tell(Notice(name, "has not joined yet; it may be asleep. Still trying."))
+        if self.slots.origin_ms is None:
+            self.slots.origin_ms = self.clock.now_ms()
+        else:
+            self.next_slot = self.slots.at(self.clock.now_ms()) + 1
+
+    def run(self, slots: int | None = None, beside: Iterable[Task[Any]] = ()) -> None:
+        """Serves that many more slots, or goes on for ever."""
+        end_slot = math.inf if slots is None else self.next_slot + slots
+        tasks = [each.serve(self.next_slot, end_slot) for each in self.dispatchers]
+        try:
+            run_all(self.clock, tasks, beside)
+        except BaseException:
+            self.next_slot = int(min(self.slots.at(self.clock.now_ms()) + 1, end_slot))
+            raise
+        self.next_slot = int(end_slot)

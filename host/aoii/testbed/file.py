@@ -1,0 +1,179 @@
+"""Reads and checks a testbed file. docs/testbed-file.md lists the settings."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from aoii.durations import format_duration
+from aoii.errors import UserError
+from aoii.model.parameters import RANGES, Range
+from aoii.policies import DEFAULT_POLICY
+from aoii.testbed.boards import Profile, radio_pins, read_boards
+from aoii.testbed.radio import read_radio
+from aoii.testbed.sources import read_source
+from aoii.testbed.spec import GatewaySpec, NodeSpec, Testbed
+from aoii.testbed.table import Table
+from aoii.testbed.timetable import shortest_slot_ms
+from aoii.testbed.toml_file import read_table
+from aoii_protocol.frames import MAX_NODE, MAX_STATES
+
+FORMAT = 1
+LONGEST_SLOT_MS = 86_400_000
+DEFAULT_POLL_COST = 5
+_POLICY_NUMBERS = ("poll_cost", "success", "r", "period", "horizon")
+_POLICY_KEYS = ("policy", *_POLICY_NUMBERS)
+_PORT_KEYS = ("port", "latency")
+_NODE_KEYS = ("id", "board", "gateway", "states", "source", "sleep", "weight")
+
+
+def load_testbed(path: Path, settings: dict[str, Any] | None = None) -> Testbed:
+    """`settings` take the place of the file's, for every node. One that is None is not given."""
+    if not path.exists():
+        raise UserError(f"There is no {path}. Write one with `aoii init`, or name yours.")
+    return parse_testbed(read_table(path).content, settings, str(path))
+
+
+def parse_testbed(
+    content: dict[str, Any], settings: dict[str, Any] | None = None, origin: str = "testbed"
+) -> Testbed:
+    """A testbed from what a file at `origin` would hold."""
+    given = {key: value for key, value in (settings or {}).items() if value is not None}
+    return _read_testbed(Table(content | given, origin), Path(origin), given.keys())
+
+
+def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbed:
+    if top.integer("format", 1, 10**6, FORMAT) > FORMAT:
+        top.refuse("format", "is that of a newer aoii. Upgrade aoii to use this file.")
+    top.allow("format", "slot", "radio", "boards", "gateways", "nodes", *_POLICY_KEYS)
+    slot_ms = top.duration_ms("slot", 1, LONGEST_SLOT_MS)
+    boards = read_boards(top)
+    if "radio" in top:
+        read_radio(top.table("radio"))
+    gateways = {
+        name: _read_gateway(name, table, top, boards)
+        for name, table in top.named_tables("gateways")
+    }
+
+    nodes: list[NodeSpec] = []
+    for name, table in top.named_tables("nodes"):
+        table.content = {key: table.content[key] for key in table.content if key not in overridden}
+        node = _read_node(name, table, top, gateways, boards, path.parent)
+        for other in nodes:
+            if other.id == node.id:
+                table.refuse("id", f"is {node.id}, which {other.name!r} has too.")
+        nodes.append(node)
+    if not nodes:
+        top.refuse("nodes", "is empty. Add a table such as [nodes.door].")
+
+    ports = (*gateways.values(), *(node.gateway for node in nodes if node.is_wired))
+    _check_ports_differ(ports, top)
+    testbed = Testbed(path, slot_ms, ports, tuple(nodes))
+    least_ms = shortest_slot_ms(testbed)
+    if slot_ms < least_ms:
+        top.refuse(
+            "slot",
+            f"must be at least {format_duration(least_ms)}, to hold one exchange "
+            "with its airtime, reading and latency.",
+        )
+    return testbed
+
+
+def _read_gateway(name: str, table: Table, top: Table, boards: dict[str, Profile]) -> GatewaySpec:
+    table.allow("board", "frequency_mhz", *_PORT_KEYS)
+    return GatewaySpec(
+        name,
+        table.text("port") if "port" in table else None,
+        _board_with_radio(table, boards),
+        read_radio(top.table("radio"), own_frequency=table),
+        _latency_ms(table),
+    )
+
+
+def _latency_ms(table: Table) -> int:
+    return table.duration_ms("latency", 10, 10_000, "250ms")
+
+
+def _board_with_radio(table: Table, boards: dict[str, Profile]) -> Profile:
+    board = boards[table.choice("board", boards)]
+    if "chip" not in board:
+        table.refuse("board", "has no radio chip. Give it one, or wire the node with `port`.")
+    return board
+
+
+def _read_node(
+    name: str,
+    table: Table,
+    top: Table,
+    gateways: dict[str, GatewaySpec],
+    boards: dict[str, Profile],
+    folder: Path,
+) -> NodeSpec:
+    table.allow(*_NODE_KEYS, *_PORT_KEYS, *_POLICY_KEYS)
+    if name in gateways:
+        top.table("nodes").refuse(name, "has the name of a gateway. Rename one of them.")
+    sleep = table.choice("sleep", ("never", "light", "deep"), "never")
+    if "port" in table:
+        if "gateway" in table or sleep != "never":
+            table.refuse("port", "makes this a wired node, which has no gateway and cannot sleep.")
+        board = boards[table.choice("board", boards)] if "board" in table else {}
+        gateway = GatewaySpec(name, table.text("port"), board, None, _latency_ms(table))
+    else:
+        if not gateways:
+            table.refuse(
+                "port", "is missing, and there is no [gateways.NAME] to reach it by radio."
+            )
+        if "latency" in table:
+            table.refuse("latency", "belongs in the table of this node's gateway.")
+        only = next(iter(gateways)) if len(gateways) == 1 else None
+        gateway = gateways[table.choice("gateway", gateways, only)]
+        board = _board_with_radio(table, boards)
+
+    names = _state_names(table)
+    table.require("source", 'An example: source = { kind = "pin", pin = 4 }')
+    source = read_source(table.table("source"), len(names) if names else None, folder)
+    if names and len(names) != source.states:
+        table.refuse("states", f"has {len(names)} states, but the source gives {source.states}.")
+    taken = {} if "port" in table else radio_pins(board)
+    if (pin := source.settings.get("pin")) in taken:
+        table.table("source").refuse("pin", f"is {pin}, which this board uses for {taken[pin]}.")
+
+    options: dict[str, Any] = {"poll_cost": DEFAULT_POLL_COST, "r": source.r}
+    for level in (top, table):
+        options |= {key: level.number(key, RANGES[key]) for key in _POLICY_NUMBERS if key in level}
+    return NodeSpec(
+        name,
+        table.integer("id", 1, MAX_NODE),
+        gateway,
+        board,
+        names or _numbered(source.states),
+        source,
+        sleep,
+        table.number("weight", Range(1e-6, 1e6), 1),
+        table.text("policy", top.text("policy", DEFAULT_POLICY)),
+        options,
+    )
+
+
+def _numbered(states: int) -> tuple[str, ...]:
+    return tuple(map(str, range(states)))
+
+
+def _state_names(table: Table) -> tuple[str, ...] | None:
+    if "states" not in table:
+        return None
+    names = table.content["states"]
+    if not isinstance(names, list):
+        return _numbered(table.integer("states", 2, MAX_STATES))
+    for name in names:
+        table.check_name("states", name)
+    if not 2 <= len({name.casefold() for name in names}) == len(names) <= MAX_STATES:
+        table.refuse("states", f"must be 2 to {MAX_STATES} names, no two alike.")
+    return tuple(names)
+
+
+def _check_ports_differ(gateways: tuple[GatewaySpec, ...], top: Table) -> None:
+    owners: dict[str, str] = {}
+    for gateway in gateways:
+        if gateway.port and owners.setdefault(gateway.port, gateway.name) != gateway.name:
+            table = top.table("gateways" if gateway.radio else "nodes").table(gateway.name)
+            table.refuse("port", f"is also the port of {owners[gateway.port]!r}.")

@@ -1,0 +1,110 @@
+"""Typed access to a TOML table. Every complaint names the key."""
+
+import math
+import re
+from collections.abc import Collection, Iterator
+from typing import Any, NoReturn, cast
+
+from aoii.durations import format_duration, parse_duration_ms
+from aoii.errors import UserError, suggest
+from aoii.model.parameters import Range
+
+_LONGEST_NAME = 64
+_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
+
+
+class Table:
+    def __init__(self, content: dict[str, Any], file_name: str, path: str = "") -> None:
+        self.content = content
+        self._file_name = file_name
+        self._path = path
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.content
+
+    def refuse(self, key: str, problem: str) -> NoReturn:
+        raise UserError(f"{self._file_name}: {self._path_to(key)} {problem}")
+
+    def allow(self, *keys: str) -> None:
+        for key in self.content:
+            if key not in keys:
+                self.refuse(key, f"is not a setting. {suggest(key, keys)}")
+
+    def require(self, key: str, hint: str = "") -> None:
+        if key not in self:
+            self.refuse(key, f"is missing. {hint}".strip())
+
+    def table(self, key: str) -> "Table":
+        content = self._typed(key, dict, "a table", {})
+        return Table(content, self._file_name, self._path_to(key))
+
+    def named_tables(self, key: str) -> Iterator[tuple[str, "Table"]]:
+        parent = self.table(key)
+        for name in parent.content:
+            parent.check_name(name, name)
+            yield name, parent.table(name)
+
+    def check_name(self, key: str, name: object) -> None:
+        if not (isinstance(name, str) and name.isprintable() and name and name == name.strip()):
+            self.refuse(key, f"has {name!r} for a name. Use printable text, not padded by spaces.")
+        if len(name) > _LONGEST_NAME:
+            self.refuse(key, f"has a name of more than {_LONGEST_NAME} characters.")
+
+    def text(self, key: str, default: str | None = None) -> str:
+        return str(self._typed(key, str, "text in quotes", default))
+
+    def flag(self, key: str, default: bool) -> bool:
+        return bool(self._typed(key, bool, "true or false", default))
+
+    def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
+        if default is None:
+            self.require(key, f"Choose from: {', '.join(choices)}.")
+        value = self.text(key, default)
+        if value not in choices:
+            self.refuse(key, f"cannot be {value!r}. {suggest(value, choices)}")
+        return value
+
+    def number(self, key: str, allowed: Range, default: float | None = None) -> float:
+        if default is None:
+            self.require(key, f"It is {allowed}.")
+        value: Any = self.content.get(key, default)
+        if not allowed.holds(value):
+            self.refuse(key, f"must be {allowed}, not {value!r}.")
+        return cast(float, value)
+
+    def integer(self, key: str, least: int, most: int, default: int | None = None) -> int:
+        return int(self.number(key, Range(least, most, whole=True), default))
+
+    def rising_numbers(self, key: str, whole: bool = False) -> list[float]:
+        values: list[float] = self._typed(key, list, "a list like [10, 20]", None)
+        allowed = Range(-1e30, 1e30, whole)
+        if not (values and all(map(allowed.holds, values)) and values == sorted(set(values))):
+            kind = "whole numbers" if whole else "numbers"
+            self.refuse(key, f"must be {kind} in rising order, not {values!r}.")
+        return values
+
+    def duration_ms(
+        self, key: str, least_ms: int, most_ms: float = math.inf, default: str | None = None
+    ) -> int:
+        text = self._typed(key, str, 'a duration in quotes, like "30s"', default)
+        try:
+            duration_ms = parse_duration_ms(text)
+        except UserError as error:
+            self.refuse(key, f"is wrong: {error}")
+        if duration_ms < least_ms:
+            self.refuse(key, f"must be at least {format_duration(least_ms)}, not {text}.")
+        if duration_ms > most_ms:
+            self.refuse(key, f"must be at most {format_duration(most_ms)}, not {text}.")
+        return duration_ms
+
+    def _typed(self, key: str, kind: type, described: str, default: Any) -> Any:
+        if default is None:
+            self.require(key, f"It is {described}.")
+        value = self.content.get(key, default)
+        if not isinstance(value, kind):
+            self.refuse(key, f"must be {described}, not {value!r}.")
+        return value
+
+    def _path_to(self, key: str) -> str:
+        shown = key if _BARE_KEY.fullmatch(key) else repr(key)
+        return f"{self._path}.{shown}" if self._path else shown
