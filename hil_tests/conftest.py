@@ -1,0 +1,92 @@
+"""Shorthand for the tests in this folder."""
+
+import pytest
+
+from aoii.monitor.events import Notice, Polled
+
+BOARD = "heltec-v3"
+CHAIN = {"kind": "synthetic", "r": 0.02, "seed": 1}
+
+
+@pytest.fixture(autouse=True)
+def _on_micropython(request):
+    if not request.config.getoption("testbed"):
+        request.getfixturevalue("micropython_runtime")
+
+
+@pytest.fixture
+def describe():
+    """A testbed of a gateway named "hub" and the given nodes, or one named "node"."""
+
+    def testbed(nodes=None, slot="60s", radio=None, **node):
+        nodes = nodes or {"node": node}
+        described = {}
+        for number, (name, own) in enumerate(nodes.items(), start=1):
+            chain = {} if "source" in own else {"states": 5, "source": CHAIN}
+            described[name] = {"id": number, "board": BOARD} | chain | own
+        wired = all("port" in own for own in nodes.values())
+        return {
+            "slot": slot,
+            "policy": "fixed",
+            "period": 1,
+            "radio": radio or {"region": "EU868"},
+            "gateways": {} if wired else {"hub": {"board": BOARD}},
+            "nodes": described,
+        }
+
+    return testbed
+
+
+class Log(list):
+    """A listener that keeps what the monitor says."""
+
+    def __call__(self, event):
+        self.append(event)
+
+    @property
+    def polls(self):
+        return [event for event in self if isinstance(event, Polled)]
+
+    @property
+    def readings(self):
+        return [event for event in self.polls if event.reply]
+
+    @property
+    def notices(self):
+        return [f"{event.subject} {event.text}" for event in self if isinstance(event, Notice)]
+
+
+@pytest.fixture
+def log_of():
+    def attach(bench):
+        bench.listeners.append(log := Log())
+        return log
+
+    return attach
+
+
+@pytest.fixture
+def tap():
+    """Records every transmission on a virtual bench's air."""
+
+    def attach(bench):
+        bench.rig.air.taps.append((transmissions := []).append)
+        return transmissions
+
+    return attach
+
+
+@pytest.fixture
+def assert_right_again():
+    """Runs on until every node has a new reading. No reading at all may have been wrong."""
+
+    def check(bench, within_slots=30):
+        before = {name: score.replies for name, score in bench.run(0).items()}
+        for _ in range(within_slots):
+            scores = bench.run(1)
+            if all(scores[name].replies > replies for name, replies in before.items()):
+                assert [score.wrong_replies for score in scores.values()] == [0] * len(scores)
+                return
+        pytest.fail(f"no new reading within {within_slots} slots")
+
+    return check

@@ -1,0 +1,92 @@
+from functools import partial
+
+import pytest
+
+from aoii.virtual.oscillator import WANDER, Oscillator
+from aoii_protocol.frames import Call, Poll, Sync
+from aoii_protocol.packets import kind_of
+
+
+def radio_share(bench, slots):
+    """The share of the next `slots` for which the node's radio is not asleep."""
+    meter, agenda = bench.rig.devices["node"].radio.meter, bench.rig.agenda
+    bench.start()
+    started_ms, slept_ms = agenda.now_ms, meter.spent_ms("sleep")
+    bench.run(slots)
+    return 1 - (meter.spent_ms("sleep") - slept_ms) / (agenda.now_ms - started_ms)
+
+
+@pytest.mark.parametrize(("sleep", "slots"), [("light", 2500), ("deep", 600)])
+@pytest.mark.parametrize("drift", [0.01, -0.01])
+def test_a_drifting_node_hardly_listens_and_hardly_misses_a_poll(
+    aoii_virtual_bench, describe, log_of, sleep, slots, drift
+):
+    listening = aoii_virtual_bench(describe(period=11, poll_cost=8), success=0.8)
+    sleeping = aoii_virtual_bench(describe(period=11, poll_cost=8, sleep=sleep), success=0.8)
+    node = sleeping.rig.devices["node"]
+    node.oscillator = Oscillator(drift, WANDER)
+    log = log_of(sleeping)
+    assert radio_share(sleeping, slots) < 0.005
+    assert sleeping.scores["node"].cost < 1.05 * listening.run(slots)["node"].cost
+    assert node.cpu.spent_ms(sleep) > 0.75 * sleeping.rig.agenda.now_ms
+    assert log.notices.count("node joined.") == 1
+    assert sum(poll.reply.probe is not None for poll in log.readings) > 0.8 * len(log.readings)
+
+
+@pytest.mark.parametrize("sleep", ["light", "deep"])
+@pytest.mark.parametrize("away_slots", [0, 1440])
+def test_a_host_that_restarts_or_is_gone_for_a_day(
+    aoii_virtual_bench, describe, assert_right_again, sleep, away_slots
+):
+    bench = aoii_virtual_bench(describe(period=11, sleep=sleep), success=0.9)
+    node = bench.rig.devices["node"]
+    node.oscillator = Oscillator(-0.01, WANDER)
+    bench.run(200)
+    bench.restart_host(away_slots)
+    assert_right_again(bench, within_slots=25)
+    assert node.radio.meter.spent_ms("sleep") > 0.97 * bench.rig.agenda.now_ms
+
+
+def test_a_wait_beyond_the_longest_lease_is_slept_through(aoii_virtual_bench, describe, tap):
+    bench = aoii_virtual_bench(describe(period=700, sleep="light"))
+    bench.rig.devices["node"].oscillator = Oscillator(0.007, WANDER)
+    air = tap(bench)
+    bench.run(701)
+    assert radio_share(bench, 1400) < 0.002
+    assert (bench.scores["node"].polls, bench.scores["node"].replies) == (4, 4)
+    assert [kind_of(each.packet) for each in air].count(Sync) == 6
+
+
+def test_replayed_leases_cannot_keep_a_node_asleep(aoii_virtual_bench, describe, tap):
+    bench = aoii_virtual_bench(describe(period=11, sleep="light"))
+    air = tap(bench)
+    bench.run(1)
+    old = next(each for each in air if kind_of(each.packet) is Poll)
+    for slot in range(1, 45):  # just ahead of the host, in every window
+        send = partial(bench.rig.air.inject, old.packet, old.tuning, old.direction)
+        bench.rig.agenda.at(bench.rig.slots.start_ms(slot) - 45, send)
+    score = bench.run(44)["node"]
+    assert (score.polls, score.replies) == (5, 5)
+
+
+def test_a_node_with_no_host_calls_ever_more_rarely(aoii_virtual_bench, describe, tap):
+    bench = aoii_virtual_bench(describe(sleep="light"))
+    air = tap(bench)
+    bench.rig.start()
+    bench.rig.clock.wait([], 12 * 3_600_000)
+    assert {kind_of(each.packet) for each in air} == {Call}
+    assert 5 <= sum(each.start_ms < 60_000 for each in air) <= 25
+    assert 5 <= sum(each.start_ms > 11 * 3_600_000 for each in air) <= 12
+
+
+@pytest.mark.parametrize("sleep", ["never", "light"])
+def test_the_node_fits_a_small_heap_and_does_not_grow(aoii_virtual_bench, describe, sleep):
+    bench = aoii_virtual_bench(describe(sleep=sleep), success=0.8)
+    node = bench.rig.devices["node"]
+    node.heap_kib = 96
+    used = []
+    for slots in (100, 1000):
+        bench.run(slots)
+        node.interrupt("heap")
+        used.append(node.heap_bytes)
+    assert used[1] - used[0] < 1000

@@ -1,0 +1,183 @@
+"""`aoii demo`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from aoii.cli import options
+from aoii.cli.recording_options import recording_options
+from aoii.durations import format_duration
+from aoii.errors import UserError
+from aoii.model.parameters import Problem, Range, check
+from aoii.recordings import ReadOptions
+from aoii_protocol.frames import MAX_NODE
+
+if TYPE_CHECKING:
+    from aoii.hil.bench import Bench
+
+_STATES = 5
+_SLOT_MS = 60_000
+_NODE_SLOTS = 6000
+_MOST_SLOTS = 10**9
+_FASTEST_R, _SLOWEST_R = 0.01, 0.001
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command()
+@options.policy()
+@options.states()
+@options.r()
+@options.success()
+@options.poll_cost(8)
+@options.period()
+@options.slots()
+@options.slot()
+@options.seed()
+@options.number("--nodes", Range(1, MAX_NODE, whole=True), 1, "How many nodes share the radio.")
+@click.option("--link-trace", type=_FILE, help="Lose replies as this recording of a link did.")
+@click.option("--trace", is_flag=True, help="Feed the recording in FILES to the node's sensor.")
+@click.argument("files", nargs=-1, type=_FILE)
+@recording_options
+@options.as_json()
+def command(
+    states: int | None,
+    r: float | None,
+    success: float | None,
+    slots: int | None,
+    slot_ms: int | None,
+    seed: int,
+    nodes: int,
+    link_trace: Path | None,
+    trace: bool,
+    files: tuple[Path, ...],
+    read_options: ReadOptions,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Watch the learner poll the real firmware, on simulated boards.
+
+    Unless told otherwise: 5 states, r 0.01, success 0.8, and 6,000 slots of 1 min.
+    """
+    from aoii.hil.bench import Bench
+    from aoii.hil.demo import demo_testbed, recorded_node, synthetic_nodes
+    from aoii.link.channel import Channel
+    from aoii.recordings import load_link_trace, load_recording
+
+    if trace != bool(files) or (not trace and read_options != ReadOptions()):
+        raise UserError("To play a recording, give --trace and then its files.")
+    if trace and nodes > 1:
+        raise UserError("A recording feeds one node. Leave out --nodes.")
+    if success is None and not link_trace:
+        success = 0.8
+    outcomes = load_link_trace(link_trace).tolist() if link_trace else None
+    channel = Channel(seed=seed, success=success or 1, link_trace=outcomes)
+
+    recording = None
+    if trace:
+        recording = load_recording(files, read_options, slot_ms=slot_ms, states=states)
+        click.echo("\n".join(recording.summary()), err=True)
+        slot_ms = recording.slot_ms
+        slots = min(slots or _MOST_SLOTS, len(recording.states))
+        described = [recorded_node(recording.state_count)]
+    else:
+        rates = [r] * nodes if r else _spread_rates(nodes)
+        check(states=states or _STATES, r=rates[0])
+        slots = slots or max(_NODE_SLOTS // nodes, 50)
+        described = synthetic_nodes(states or _STATES, rates, seed)
+    if slots > _MOST_SLOTS:
+        raise UserError(f"--slots may be at most {_MOST_SLOTS:,} here. Try `aoii simulate`.")
+
+    settings |= {"success": success, "r": r, "horizon": slots}
+    testbed = demo_testbed(described, slot_ms or _SLOT_MS, settings)
+    with Bench.virtual(testbed, channel) as bench:
+        if recording:
+            played = recording.states
+            bench.set_states("node1", lambda slot: int(played[min(slot, len(played) - 1)]))
+        _run(bench, slots, as_json)
+        if as_json:
+            options.print_json(_result(bench))
+        else:
+            _conclude(bench, None if link_trace else success)
+
+
+def _spread_rates(nodes: int) -> list[float]:
+    step = (_SLOWEST_R / _FASTEST_R) ** (1 / max(nodes - 1, 1))
+    return [_FASTEST_R * step**number for number in range(nodes)]
+
+
+def _run(bench: "Bench", slots: int, quietly: bool) -> None:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from aoii.outputs.demo_view import STAGE_HEADING, Totals, stage_line
+
+    assert bench.rig
+    testbed = bench.testbed
+    console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
+    runtime = {"micropython": "MicroPython", "cpython": "CPython, for want of MicroPython"}
+    bench.start()
+    console.print(
+        f"Simulated boards, with the firmware on {runtime[bench.rig.runtime.name]}. "
+        f"Policy {testbed.nodes[0].policy}, slots of {format_duration(testbed.slot_ms)}."
+    )
+    console.quiet = quietly and not console.is_terminal
+    console.print(f"\n{STAGE_HEADING}", style="bold")
+    before = Totals()
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        bar = progress.add_task("Running", total=slots)
+        for end in sorted({max(slots >> halvings, min(slots, 40)) for halvings in range(8)}):
+            for start in range(before.slots, end, 100):
+                bench.run(min(100, end - start))
+                progress.update(bar, completed=start)
+            after = Totals.of(bench.scores.values())
+            console.print(stage_line(before, after, testbed.slot_ms, len(testbed.nodes)))
+            before = after
+
+
+def _result(bench: "Bench") -> dict[str, Any]:
+    from aoii.outputs.demo_view import Totals
+
+    assert bench.rig
+    totals = Totals.of(bench.scores.values())
+    return {
+        "runtime": bench.rig.runtime.name,
+        "slots": totals.slots,
+        "polls": totals.polls,
+        "replies": totals.replies,
+        "mean_aoii": totals.aoii / totals.slots,
+        "cost": totals.cost / totals.slots,
+        "nodes": {name: score.figures() for name, score in bench.scores.items()},
+    }
+
+
+def _conclude(bench: "Bench", success: float | None) -> None:
+    from rich.console import Console
+
+    from aoii.model.averages import averages
+    from aoii.model.optimum import optimal_schedule
+    from aoii.model.schedule import Schedule
+    from aoii.outputs.demo_view import node_table
+
+    result = _result(bench)
+    slot_ms, nodes = bench.testbed.slot_ms, bench.testbed.nodes
+    if len(nodes) > 1:
+        Console().print(node_table(bench.scores.values()))
+    click.echo(
+        f"\n{result['polls']:,} polls and {result['replies']:,} replies in {result['slots']:,} "
+        f"slots ({format_duration(result['slots'] * slot_ms)}). Mean AoII "
+        f"{result['mean_aoii']:.3f} slots ({format_duration(result['mean_aoii'] * slot_ms)}), "
+        f"cost {result['cost']:.3f}."
+    )
+    problems = [
+        Problem(node.source.states, node.source.r, success, node.poll_cost)
+        for node in nodes
+        if node.source.r and success
+    ]
+    if problems:
+        best = sum(averages(each, optimal_schedule(each)).cost for each in problems)
+        always = sum(averages(each, Schedule.from_threshold(0)).cost for each in problems)
+        click.echo(
+            f"In the long run the best policy for a known source costs {best:.3f}, "
+            f"and polling in every slot {always:.3f}."
+        )

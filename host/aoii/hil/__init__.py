@@ -1,0 +1,1 @@
+"""Hardware-in-the-loop runs, on the virtual testbed or on real boards."""

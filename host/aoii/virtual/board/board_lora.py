@@ -1,0 +1,106 @@
+"""Stands in for the `lora` driver: the part of its interface that the firmware uses."""
+
+import binascii
+
+import bus
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+class RxPacket(bytearray):
+    rssi = 0
+    snr = 0
+
+
+class _Modem:
+    def __init__(self, lora_cfg: "dict[str, Any]", **wiring: "Any") -> None:
+        if not bus.facts["has_radio"]:
+            raise RuntimeError("Invalid initial status")
+        bus.act(
+            "tune",
+            {
+                "frequency_khz": lora_cfg["freq_khz"],
+                "spreading_factor": lora_cfg["sf"],
+                "bandwidth_khz": int(lora_cfg["bw"]),
+                "coding_rate": lora_cfg["coding_rate"],
+                "preamble_symbols": lora_cfg["preamble_len"],
+                "sync_word": lora_cfg["syncword"],
+            },
+        )
+        self._callback: Any = None
+        self._outgoing = b""
+        self._incoming: RxPacket | None = None
+        self._receiving = self._sending = self._sent = self._frozen = False
+        bus.handlers.update({"packet": self._arrive, "sent": self._depart, "freeze": self._freeze})
+        bus.sleep(6)  # the reset pulse
+
+    def _arrive(self, text: str, rssi_dbm: int, snr_quarter_db: int, crc_ok: bool) -> None:
+        if crc_ok:
+            self._incoming = RxPacket(binascii.unhexlify(text))
+            self._incoming.rssi = rssi_dbm
+            self._incoming.snr = snr_quarter_db
+        self._interrupt()
+
+    def _depart(self) -> None:
+        self._sent = True
+        self._interrupt()
+
+    def _freeze(self) -> None:
+        self._frozen = True
+
+    def _interrupt(self) -> None:
+        if self._callback:
+            self._callback()
+
+    def set_irq_callback(self, callback: "Any") -> None:
+        self._callback = callback
+
+    def standby(self) -> None:
+        while self._frozen:
+            bus.wait(None)
+        self._receiving = self._sending = False
+        self._incoming = None
+        bus.act("radio", "standby")
+        self._interrupt()
+
+    def sleep(self) -> None:
+        self.standby()
+        bus.act("radio", "sleep")
+
+    def start_recv(self, continuous: bool) -> None:
+        self._receiving = True
+        bus.act("radio", "receive")
+
+    def poll_recv(self) -> RxPacket | bool:
+        packet, self._incoming = self._incoming, None
+        return packet or self._receiving
+
+    def prepare_send(self, packet: bytes) -> None:
+        self._outgoing = packet
+
+    def start_send(self) -> None:
+        self._sending, self._sent = True, False
+        bus.act("transmit", binascii.hexlify(self._outgoing).decode())
+
+    def poll_send(self) -> int | bool:
+        if not (self._sending and self._sent):
+            return self._sending
+        self._sending = False
+        return bus.now_ms
+
+
+class SX1262(_Modem):
+    def calibrate(self) -> None:
+        pass
+
+    def calibrate_image(self) -> None:
+        pass
+
+    def _cmd(self, layout: str, *values: int) -> None:
+        pass
+
+
+class SX1276(_Modem):
+    pass

@@ -1,0 +1,63 @@
+"""The process that runs one simulated board, from one reset to the next."""
+
+import json
+import os
+import select
+import subprocess
+from pathlib import Path
+from typing import Any
+
+_PATIENCE_S = 60
+
+
+class FirmwareError(RuntimeError):
+    """The firmware crashed, or computes without end."""
+
+
+class BoardProcess:
+    def __init__(self, command: list[str], folder: Path) -> None:
+        self._log = folder / "console.log"
+        their_input, self._output = os.pipe()
+        self._input, their_output = os.pipe()
+        with self._log.open("ab") as log:
+            self._process = subprocess.Popen(
+                [*command, str(their_input), str(their_output)],
+                cwd=folder,
+                env=os.environ | {"MICROPYPATH": ".frozen"},
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                pass_fds=(their_input, their_output),
+                start_new_session=True,  # Ctrl-C is for the host
+            )
+        os.close(their_input)
+        os.close(their_output)
+        self._readable = select.poll()
+        self._readable.register(self._input, select.POLLIN)
+
+    def run(self, message: Any) -> list[list[Any]]:
+        """Lets the board run until it next waits, and returns what it did."""
+        data = json.dumps(message).encode()
+        line = b""
+        try:
+            os.write(self._output, len(data).to_bytes(2) + data)
+        except BrokenPipeError:
+            raise self.failure("ended") from None
+        while not line.endswith(b"\n"):
+            if not self._readable.poll(1000 * _PATIENCE_S):
+                raise self.failure(f"has not waited for {_PATIENCE_S} s: it spins")
+            if not (chunk := os.read(self._input, 65536)):
+                raise self.failure("ended")
+            line += chunk
+        actions: list[list[Any]] = json.loads(line)
+        return actions
+
+    def failure(self, what: str) -> FirmwareError:
+        printed = self._log.read_text(errors="replace")[-2000:]
+        return FirmwareError(f"The firmware of a simulated board {what}. It printed:\n{printed}")
+
+    def kill(self) -> None:
+        self._process.kill()
+        self._process.wait()
+        os.close(self._input)
+        os.close(self._output)
