@@ -79,6 +79,8 @@ def test_threshold_averages_meet_the_reference(reference):
 @example(Problem(3, 0.5, 1, 1.5))
 @example(Problem(2, 0.5, 1, 0.5))
 @example(Problem(2, 0.7, 0.9, 0.65))
+@example(Problem(2, 0.8, 1, 0.4))
+@example(Problem(2, 0.6667, 0.5, 0.4685))
 def test_the_optimum_is_that_of_value_iteration(problem):
     solution = bellman.solve_average(problem, AGES)
     schedule = optimal_schedule(problem)

@@ -28,10 +28,11 @@ def optimal_schedule(problem: Problem) -> Schedule | None:
 @precisely
 def _optimal_oscillating(problem: Problem) -> Schedule | None:
     cycles = Cycles(problem)
-    best, saving = None, Decimal(0)
-    while (candidate := _best_response(cycles, saving)) and cycles.saving(candidate) > saving:
-        best, saving = candidate, cycles.saving(candidate)
-    return best
+    saving = Decimal(0)
+    while (schedule := _best_response(cycles, saving)) and cycles.saving(schedule) > saving:
+        saving = cycles.saving(schedule)
+    # The last response saves no more than the one before, but is right at unreachable ages too.
+    return schedule if saving else None
 
 
 def _best_response(cycles: Cycles, saving: Decimal) -> Schedule | None:
