@@ -2,6 +2,7 @@ from functools import partial
 
 import pytest
 
+from aoii.planning.energy import Usage, mean_current_ma, polled_usage
 from aoii.virtual.oscillator import WANDER, Oscillator
 from aoii_protocol.frames import Call, Poll, Sync
 from aoii_protocol.packets import kind_of
@@ -90,3 +91,21 @@ def test_the_node_fits_a_small_heap_and_does_not_grow(aoii_virtual_bench, descri
         node.interrupt("heap")
         used.append(node.heap_bytes)
     assert used[1] - used[0] < 1000
+
+
+@pytest.mark.parametrize(("sleep", "period", "slots"), [("light", 11, 1000), ("deep", 40, 2000)])
+def test_the_plan_predicts_what_the_firmware_does(
+    aoii_virtual_bench, describe, sleep, period, slots
+):
+    bench = aoii_virtual_bench(describe(sleep=sleep, period=period), success=0.8)
+    node = bench.rig.devices["node"]
+    bench.run(100)
+    before = node.usage()
+    bench.run(slots)
+    metered = Usage(*(new - old for new, old in zip(node.usage(), before, strict=True)))
+    spec = bench.testbed.nodes[0]
+    planned = polled_usage(spec, 60_000, 1 / ((period - 1) * 0.8 + 1), 0.8)
+    assert mean_current_ma(spec, planned) == pytest.approx(mean_current_ma(spec, metered), rel=0.15)
+    assert planned.receive_ms / planned.total_ms == pytest.approx(
+        metered.receive_ms / metered.total_ms, rel=0.25
+    )

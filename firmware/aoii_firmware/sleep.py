@@ -7,6 +7,7 @@ import machine
 
 from aoii_firmware.board import Board
 from aoii_firmware.clock import Clock
+from aoii_protocol.timing import BOOTS_TO_BREAK_EVEN
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -17,8 +18,6 @@ if TYPE_CHECKING:
 STAY_AWAKE_MS = 60_000
 
 _FIRST_BOOT_GUESS_MS = 3000
-# Booting draws about 40 times the current of light sleep, so a shorter rest is not worth a boot.
-_BOOTS_TO_BREAK_EVEN = 40
 
 
 def values_of(part: "Any") -> "list[Any]":
@@ -48,7 +47,7 @@ class Sleeper:
         now_ms = self._clock.now_ms()
         if now_ms < STAY_AWAKE_MS:
             self._clock.pause(min(until_ms, STAY_AWAKE_MS), light_sleep=False)
-        elif self._deep and until_ms - now_ms > _BOOTS_TO_BREAK_EVEN * self._boot_ms:
+        elif self._deep and until_ms - now_ms > BOOTS_TO_BREAK_EVEN * self._boot_ms:
             sleep_ms = until_ms - now_ms - self._boot_ms * 3 // 2
             machine.RTC().memory(json.dumps([now_ms, _rtc_ms(), sleep_ms, save()]).encode())
             self._board.hold_pins()

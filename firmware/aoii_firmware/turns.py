@@ -1,10 +1,9 @@
 """When the node's turn in each slot comes, by its own clock, and how sure it can be of that."""
 
-from aoii_protocol.timing import TURN_MARGIN_MS
+from aoii_protocol.timing import doubt_ms
 
 _MILLION = 1_000_000
 _WORST_RATE_PPM = 10_000
-_WANDER_PPM = 500
 _JITTER_MS = 20  # of a frame's arrival
 _MEMORY_MS = 86_400_000
 
@@ -29,12 +28,8 @@ class Turns:
         return self.at_ms + span_ms + span_ms * self.rate_ppm // _MILLION
 
     def doubt_ms(self, counter: int, misses: int) -> int:
-        """How far to either side of `start_ms` the turn may lie. Each miss widens it."""
-        # The rate was measured under wander too, so at worst it is out by twice that.
-        wander_ppm = min(_WANDER_PPM * (6 + 2 * misses) // 5, 2 * _WANDER_PPM)
-        span_ms = abs(counter - self.counter) * self.slot_ms
-        margin_ms = TURN_MARGIN_MS * (2 + misses) // 2
-        return margin_ms + span_ms * (self._error_ppm + wander_ppm) // _MILLION
+        """How far to either side of `start_ms` the turn may lie."""
+        return doubt_ms(abs(counter - self.counter) * self.slot_ms, self._error_ppm, misses)
 
     def mark(self, counter: int, at_ms: int) -> None:
         """The host says that this turn begins at `at_ms`."""

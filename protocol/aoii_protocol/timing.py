@@ -9,3 +9,17 @@ ANSWER_WAIT_MS = 600
 
 # A node that has answered listens in this many more turns, in case its reply was lost.
 RETRY_TURNS = 2
+
+# A deep sleeper boots with about 40 times the current of light sleep. A rest shorter than that
+# many boots is spent in light sleep.
+BOOTS_TO_BREAK_EVEN = 40
+
+_WANDER_PPM = 500
+
+
+def doubt_ms(span_ms: int, rate_error_ppm: int, misses: int) -> int:
+    """How far off a turn may be, this long after the last known one. Each miss widens it."""
+    # The clock's rate was measured under wander too, so at worst it is out by twice that.
+    wander_ppm = min(_WANDER_PPM * (6 + 2 * misses) // 5, 2 * _WANDER_PPM)
+    margin_ms = TURN_MARGIN_MS * (2 + misses) // 2
+    return margin_ms + span_ms * (rate_error_ppm + wander_ppm) // 1_000_000

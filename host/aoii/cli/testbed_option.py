@@ -1,4 +1,4 @@
-"""The option of every command that reads a testbed file."""
+"""The options of commands that read a testbed file."""
 
 from pathlib import Path
 
@@ -11,4 +11,10 @@ testbed_option = click.option(
     default="testbed.toml",
     show_default=True,
     help="The testbed file.",
+)
+
+port_option = click.option(
+    "--port",
+    metavar="PORT",
+    help="The gateway's serial port or pyserial URL, if there is one gateway.",
 )

@@ -1,6 +1,7 @@
 """The host's side of a session with one node. No I/O."""
 
 import secrets
+from enum import Enum, auto
 from typing import NamedTuple
 
 from aoii_protocol.frames import BOOT_BYTES, CHALLENGE_BYTES, MAX_COUNTER, Accept, Call, Frame, Join
@@ -8,6 +9,13 @@ from aoii_protocol.packets import Sealer, counter_stamp, join_key, kind_of, sess
 
 # Boot counts this close belong to one flashing, which starts the count at a random 47-bit number.
 _SAME_FLASHING_BOOTS = 1 << 24
+
+
+class Caller(Enum):
+    STRANGER = auto()
+    ECHO = auto()  # the node's own call, but an old one
+    IN_SESSION = auto()
+    OUT_OF_SESSION = auto()
 
 
 class Stamp(NamedTuple):
@@ -77,13 +85,13 @@ class Peer:
         self.session = Session(sealer, terms, accept, self._newest)
         return self.session
 
-    def open_call(self, packet: bytes) -> bool | None:
-        """Whether the caller holds this session; None for a forged call or a known old one."""
+    def open_call(self, packet: bytes) -> Caller:
         call = self._sealer.open(packet)
         if not isinstance(call, Call):
-            return None
+            return Caller.STRANGER
         stamp = Stamp.of(packet)
         if stamp <= self._newest and self._newest.boot - stamp.boot < _SAME_FLASHING_BOOTS:
-            return None
+            return Caller.ECHO
         self._newest = stamp
-        return self.session is not None and self.session.stamp == (stamp.boot, call.session_serial)
+        in_session = self.session and self.session.stamp == (stamp.boot, call.session_serial)
+        return Caller.IN_SESSION if in_session else Caller.OUT_OF_SESSION

@@ -2,6 +2,7 @@
 
 from aoii.link.gateway import Delivery, Gateway, Packet
 from aoii.link.identity import node_mismatch
+from aoii.link.peer import Caller
 from aoii.link.slots import Slots
 from aoii.link.tasks import Clock, Task
 from aoii.monitor.events import Listener, Notice, Polled
@@ -9,10 +10,14 @@ from aoii.monitor.station import Station
 from aoii.policies.interface import Probe, Reply
 from aoii.testbed.timetable import exchange_ms
 from aoii_protocol import frames
-from aoii_protocol.frames import Accept, Join, Poll, Sync
+from aoii_protocol.frames import Accept, AskStatus, Join, Poll, Status, Sync
 from aoii_protocol.timing import ANSWER_WAIT_MS
 
 _MISSES_TO_NOTICE = 10
+_WRONG_KEY = (
+    "calls with the wrong key, or a neighbour's node has its id. Flash it again, or put back the "
+    "keys file that it was flashed with."
+)
 
 
 class Errands:
@@ -31,16 +36,16 @@ class Errands:
         session = station.peer.session
         assert session
         lease_slots = station.lease_for_poll(slot)
-        late_ms = min(round(self._clock.now_ms() - self.turn_ms(station, slot)), 0xFFFF)
+        sent_ms = self._clock.now_ms()
         delivery, answer, packet = yield from self._gateway.exchange(
-            session.seal(Poll(lease_slots, late_ms), slot),
+            session.seal(Poll(lease_slots, self._late_ms(station, slot)), slot),
             exchange_ms(self._gateway.spec, Poll, frames.Reply) + session.accept.read_ms,
             lambda data: session.open_answer(data, slot),
         )
         if not self._was_sent(delivery):
             return
         if isinstance(answer, frames.Reply) and packet:
-            event = _polled(station, slot, answer, packet)
+            event = _polled(station, slot, answer, packet, sent_ms)
             station.asleep_until(slot + 1 + lease_slots)
             station.polled(slot, event.reply, answered=True)
             self._tell(event)
@@ -50,6 +55,19 @@ class Errands:
             self._tell(Polled(station.spec, slot))
             if station.misses >= _MISSES_TO_NOTICE:
                 self._report(station, "is not answering.")
+
+    def ask_status(self, station: Station, slot: int) -> Task[Status | None]:
+        """In the node's turn in that slot."""
+        session = station.peer.session
+        assert session
+        while (yield from self._gateway.hear(self.turn_ms(station, slot))):
+            pass
+        _, answer, _ = yield from self._gateway.exchange(
+            session.seal(AskStatus(0, self._late_ms(station, slot)), slot),
+            exchange_ms(self._gateway.spec, AskStatus, Status),
+            lambda data: session.open_answer(data, slot),
+        )
+        return answer if isinstance(answer, Status) else None
 
     def join(self, station: Station) -> Task[None]:
         slot = self._slots.at(self._clock.now_ms())
@@ -85,10 +103,12 @@ class Errands:
             station.asleep_until(slot + lease_slots)
 
     def answer_call(self, station: Station, packet: Packet) -> Task[None]:
-        in_session = station.peer.open_call(packet.data)
-        if in_session is None:
+        caller = station.peer.open_call(packet.data)
+        if caller is Caller.STRANGER and station.peer.session is None:
+            self._report(station, _WRONG_KEY)
+        if caller in (Caller.STRANGER, Caller.ECHO):
             return
-        if not in_session:
+        if caller is Caller.OUT_OF_SESSION:
             station.ask_to_join()
         if self._clock.now_ms() - packet.heard_ms > ANSWER_WAIT_MS:
             return
@@ -96,6 +116,9 @@ class Errands:
             yield from self.join(station)
         elif self._slots.origin_ms is not None:
             yield from self.sync(station)
+
+    def _late_ms(self, station: Station, slot: int) -> int:
+        return min(round(self._clock.now_ms() - self.turn_ms(station, slot)), 0xFFFF)
 
     def _was_sent(self, delivery: Delivery) -> bool:
         if delivery is not self.delivery:
@@ -111,11 +134,15 @@ class Errands:
             self._tell(Notice(station.spec.name, trouble or "is well again.", bool(trouble)))
 
 
-def _polled(station: Station, slot: int, frame: frames.Reply, packet: Packet) -> Polled:
+def _polled(
+    station: Station, slot: int, frame: frames.Reply, packet: Packet, sent_ms: float
+) -> Polled:
     reply = None
     if max(frame.state, frame.probe_before, frame.probe_after) < station.spec.source.states:
         probe = Probe(slot - frame.probe_age_slots, frame.probe_before, frame.probe_after)
         reply = Reply(frame.state, probe if frame.probe_age_slots else None)
     battery_mv = frame.battery_steps * frames.BATTERY_STEP_MV or None
     signal = packet.rssi_dbm, packet.snr_db
-    return Polled(station.spec, slot, reply, reply is None, *signal, battery_mv)
+    return Polled(
+        station.spec, slot, reply, reply is None, *signal, battery_mv, packet.heard_ms - sent_ms
+    )

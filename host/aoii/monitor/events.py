@@ -18,6 +18,7 @@ class Polled:
     rssi_dbm: int | None = None
     snr_db: float | None = None
     battery_mv: int | None = None
+    round_trip_ms: float | None = None
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,18 @@ from aoii.testbed.spec import GatewaySpec, Testbed
 from aoii.testbed.timetable import offsets_ms
 
 
-def port_of(gateway: GatewaySpec) -> str:
-    if gateway.port is None:
-        raise UserError(
-            f"Gateway {gateway.name!r} has no port. Set `port` in its table in the testbed file; "
-            "`aoii doctor` lists the ports."
-        )
-    return gateway.port
+def _port_of(gateway: GatewaySpec, testbed: Testbed) -> str:
+    if gateway.port:
+        return gateway.port
+    from aoii.flashing.ports import likely_ports
+
+    ports = [likely.device for likely in likely_ports()]
+    if len(ports) == len(testbed.gateways) == 1:
+        return ports[0]
+    found = f"Likely ports: {', '.join(ports)}." if ports else "No board seems to be plugged in."
+    raise UserError(
+        f"Which port is {gateway.name!r} on? Give --port, or set `port` in {testbed.path}. {found}"
+    )
 
 
 class Monitor:
@@ -58,7 +63,7 @@ class Monitor:
                 for node in testbed.nodes_of(spec)
             ]
             if stations:
-                port = Port((ports or {}).get(spec.name) or port_of(spec), opener)
+                port = Port((ports or {}).get(spec.name) or _port_of(spec, testbed), opener)
                 gateway = Gateway(spec, port, clock, self.slots)
                 self.dispatchers.append(Dispatcher(gateway, stations, clock, self.slots, self.tell))
                 self.stations |= {station.spec.name: station for station in stations}

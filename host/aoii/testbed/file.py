@@ -7,7 +7,7 @@ from typing import Any
 from aoii.durations import format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import RANGES, Range
-from aoii.policies import DEFAULT_POLICY
+from aoii.policies import BUILT_IN, DEFAULT_POLICY
 from aoii.testbed.boards import Profile, radio_pins, read_boards
 from aoii.testbed.radio import read_radio
 from aoii.testbed.sources import read_source
@@ -26,11 +26,20 @@ _PORT_KEYS = ("port", "latency")
 _NODE_KEYS = ("id", "board", "gateway", "states", "source", "sleep", "weight")
 
 
-def load_testbed(path: Path, settings: dict[str, Any] | None = None) -> Testbed:
+def load_testbed(
+    path: Path, settings: dict[str, Any] | None = None, port: str | None = None
+) -> Testbed:
     """`settings` take the place of the file's, for every node. One that is None is not given."""
     if not path.exists():
         raise UserError(f"There is no {path}. Write one with `aoii init`, or name yours.")
-    return parse_testbed(read_table(path).content, settings, str(path))
+    top = read_table(path)
+    if port:
+        tables = [table for _, table in top.named_tables("gateways")]
+        tables = tables or [table for _, table in top.named_tables("nodes") if "port" in table]
+        if len(tables) != 1:
+            raise UserError(f"--port needs a testbed with one gateway. Set the ports in {path}.")
+        tables[0].content["port"] = port
+    return parse_testbed(top.content, settings, str(path))
 
 
 def parse_testbed(
@@ -149,9 +158,14 @@ def _read_node(
         source,
         sleep,
         table.number("weight", Range(1e-6, 1e6), 1),
-        table.text("policy", top.text("policy", DEFAULT_POLICY)),
+        _policy_name(table, _policy_name(top, DEFAULT_POLICY)),
         options,
     )
+
+
+def _policy_name(table: Table, default: str) -> str:
+    name = table.text("policy", default)
+    return name if ":" in name else table.choice("policy", BUILT_IN, default)
 
 
 def _numbered(states: int) -> tuple[str, ...]:

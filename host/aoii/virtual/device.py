@@ -6,15 +6,13 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from aoii.planning.energy import BOOT_MS, WAKE_MS, Usage
 from aoii.virtual.agenda import Agenda
 from aoii.virtual.air import Air, Transceiver
 from aoii.virtual.meter import Meter
 from aoii.virtual.oscillator import Oscillator
 from aoii.virtual.process import BoardProcess
 from aoii.virtual.runtime import Runtime
-
-BOOT_MS = 600
-"""An assumption: from reset until precompiled firmware runs."""
 
 _ROM_TEXT = b"ESP-ROM:esp32s3\r\nrst:0x1 (POWERON),boot:0x8\r\n#\xff\x00load:0x3fce3810\r\n"
 _STAND_INS = {
@@ -88,6 +86,17 @@ class Device:
     def interrupt(self, *event: Any) -> None:
         if self._process and self.cpu.state != "halted":
             self._run([self._local_ms(), [event]])
+
+    def usage(self) -> Usage:
+        """Since the testbed began. The firmware runs in no time here, so its share is assumed."""
+        busy_ms = self.wakes * WAKE_MS
+        return Usage(
+            self._agenda.now_ms,
+            self.cpu.spent_ms("boot", "awake") + busy_ms,
+            self.cpu.spent_ms("light"),
+            self.radio.meter.spent_ms("receive", "standby"),
+            self.radio.meter.spent_ms("transmit"),
+        )
 
     def _local_ms(self) -> int:
         return int(self.oscillator.local_ms(self._agenda.now_ms) + 1e-3)

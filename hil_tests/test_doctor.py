@@ -1,0 +1,94 @@
+"""`aoii doctor` itself, in real time, on the ports of simulated boards."""
+
+import json
+import os
+
+import pytest
+import serial
+from click.testing import CliRunner
+
+from aoii.cli.main import main
+from aoii.link import port as port_module
+from aoii.testbed.file import load_testbed
+from aoii.testbed.keys import load_keys
+from aoii.virtual.rig import Rig
+
+
+@pytest.fixture
+def path(tmp_path, aoii_virtual_bench):
+    path = tmp_path / "testbed.toml"
+    CliRunner().invoke(main, ["init", "--region", "EU868", "--testbed", str(path)])
+    return path
+
+
+@pytest.fixture
+def rig(path):
+    testbed = load_testbed(path)
+    with Rig(testbed, keys=load_keys(testbed), real_time=True) as rig:
+        yield rig
+
+
+def doctor(path, port, wait_s=8):
+    arguments = ["--testbed", str(path), "--port", port, "--wait-s", str(wait_s), "--json"]
+    result = CliRunner().invoke(main, ["doctor", *arguments])
+    report = json.loads(result.stdout)
+    assert result.exit_code == (0 if report["ok"] else 1)
+    return report["boards"]
+
+
+def test_a_healthy_testbed(path, rig):
+    rig.start()
+    boards = doctor(path, rig.ports["gateway"])
+    assert boards["gateway"]["ok"]
+    node = boards["first"]
+    assert node["delivery_ratio"] > 0.5
+    assert (node["rssi_dbm"], node["snr_db"], node["battery_mv"]) == (-87, 7.5, 3880)
+    assert node["round_trip_ms"] > 2 * 41
+    assert node["firmware"] == boards["gateway"]["firmware"]
+
+
+def test_a_wrong_key(path, rig):
+    path.with_suffix(".keys").write_text(f'1 = "{"00" * 16}"')
+    rig.start()
+    assert "wrong key" in doctor(path, rig.ports["gateway"], wait_s=30)["first"]["text"]
+
+
+def test_a_silent_node(path, rig):
+    rig.devices["first"].has_radio = False
+    rig.start()
+    assert "has no radio chip" in doctor(path, rig.ports["gateway"], wait_s=1)["first"]["text"]
+
+
+def test_a_gateway_with_no_radio_chip(path, rig):
+    rig.devices["gateway"].has_radio = False
+    rig.start()
+    assert "finds no radio chip" in doctor(path, rig.ports["gateway"])["gateway"]["text"]
+
+
+def test_a_gateway_flashed_with_other_radio_settings(path, rig):
+    path.write_text(path.read_text().replace("spreading_factor = 7", "spreading_factor = 8"))
+    rig.start()
+    assert "other radio settings" in doctor(path, rig.ports["gateway"])["gateway"]["text"]
+
+
+def test_a_busy_port(path, rig):
+    rig.start()
+    with serial.Serial(rig.ports["gateway"], exclusive=True):
+        assert "is busy" in doctor(path, rig.ports["gateway"])["gateway"]["text"]
+
+
+def test_a_board_that_only_echoes_has_no_firmware(path):
+    assert "no aoii firmware running" in doctor(path, "loop://")["gateway"]["text"]
+
+
+def test_a_missing_port(path):
+    assert "There is no port" in doctor(path, str(path.parent / "ttyUSB9"))["gateway"]["text"]
+
+
+def test_a_forbidden_port(path, monkeypatch):
+    def forbid(name, *arguments):
+        raise PermissionError(13, os.strerror(13), name)
+
+    # Root may open anything, so a file's mode cannot play the part.
+    monkeypatch.setattr(port_module.serial.serialposix.os, "open", forbid)
+    assert "add yourself to the group" in doctor(path, "/dev/ttyUSB9")["gateway"]["text"]

@@ -1,0 +1,1 @@
+"""What a testbed will cost in airtime and battery, before it runs."""
