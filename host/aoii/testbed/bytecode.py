@@ -21,13 +21,13 @@ def firmware_sources() -> dict[str, Path]:
 def compile_all(sources: dict[str, Path]) -> dict[str, bytes]:
     """Plain bytecode of format 6, which every MicroPython from 1.19 on can load."""
     return {
-        name.removesuffix(".py") + ".mpy": _compile(name, path.read_bytes())
+        name.removesuffix(".py") + ".mpy": compile_module(name, path.read_bytes())
         for name, path in sources.items()
     }
 
 
 @cache
-def _compile(name: str, source: bytes) -> bytes:
+def compile_module(name: str, source: bytes) -> bytes:
     import mpy_cross
 
     with tempfile.TemporaryDirectory() as folder:
