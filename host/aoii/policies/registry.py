@@ -13,6 +13,7 @@ from aoii.policies.interface import Policy
 
 # Loaded when asked for, since some need numpy.
 BUILT_IN = {
+    "markov": "aoii.policies.markov:Markov",
     "paper": "aoii.policies.paper:Paper",
     "greedy": "aoii.policies.paper:Greedy",
     "symmetric": "aoii.policies.symmetric:Symmetric",

@@ -1,0 +1,104 @@
+"""The policy `markov`."""
+
+from math import ceil
+
+from aoii.errors import UserError
+from aoii.model.parameters import MAX_SLOTS, label
+from aoii.policies.interface import Reply
+from aoii.policies.markov.budget import Budget
+from aoii.policies.markov.decision import Cycle, best_cycle, shortest_cycle_slots, trusted_slots
+from aoii.policies.markov.link import Link
+from aoii.policies.markov.source import Source
+
+_DEFAULT_MAX_SILENCE_SLOTS = 10_000
+# On a budget, no silence is longer than this many times the mean time between deliveries.
+_LONGEST_BUDGET_CYCLES = 8
+_LONGEST_RETRY_SLOTS = 256
+# One reply can make the source look livelier than ever before, so a lease leaves room.
+_LEASED_SHARE = 0.8
+
+
+class Markov:
+    def __init__(
+        self,
+        states: int,
+        poll_cost: float | None = None,
+        success: float | None = None,
+        slots_per_day: float | None = None,
+        polls_per_day: float | None = None,
+        max_silence: int | None = None,
+    ) -> None:
+        """`polls_per_day` overrides `poll_cost`. Polls are at most `max_silence` slots apart."""
+        self._budget = None
+        if polls_per_day is not None:
+            if slots_per_day is None:
+                raise UserError("Policy 'markov' needs slots_per_day to keep to polls_per_day.")
+            self._budget = Budget(polls_per_day, slots_per_day)
+        elif poll_cost is None:
+            raise UserError(
+                f"Policy 'markov' needs {label('poll_cost')} or {label('polls_per_day')}."
+            )
+        self._states = states
+        self._given_poll_cost = poll_cost or 0.0
+        self._max_silence = max_silence
+        self._default_max_silence = max(_DEFAULT_MAX_SILENCE_SLOTS, ceil(slots_per_day or 0))
+        self._source = Source(states, slots_per_day)
+        self._link = Link(success)
+        self._usual: Cycle | None = None
+        self._due_slot = 0
+
+    @property
+    def poll_cost(self) -> float:
+        """As given, or as the budget now sets it."""
+        return self._given_poll_cost if self._budget is None else self._budget.poll_cost
+
+    def next_poll(self, slot: int) -> int:
+        return max(slot, self._due_slot)
+
+    def observe(self, slot: int, reply: Reply | None) -> None:
+        promised = self.least_threshold(slot)
+        if self._budget is not None:
+            self._budget.spend(slot, answered=reply is not None)
+        if reply is None:
+            self._due_slot = slot + 1 + min(self._link.missed(slot), self._longest_retry_wait())
+            return
+        self._link.answered()
+        self._learn(slot, reply)
+        assert self._source.last is not None
+        forecast = self._source.forecast(self._source.last)
+        tries = 1 / self._link.success
+        longest_wait = self._longest_wait()
+        delivery_cost = self.poll_cost * tries
+        most_slots = min(longest_wait + tries, trusted_slots(self._source.slots, delivery_cost))
+        cycle = best_cycle(forecast, delivery_cost, self._usual, most_slots)
+        self._usual = cycle if self._usual is None else self._usual.towards(cycle)
+        self._due_slot = slot + 1 + max(min(ceil(cycle.slots - tries), longest_wait), promised)
+
+    def least_threshold(self, slot: int) -> int:
+        """`observe` keeps this promise even where the reply makes a shorter wait look best."""
+        tries = 1 / self._link.success
+        cycle_slots = shortest_cycle_slots(self._source.most_leaving, self.poll_cost * tries)
+        return min(max(int(_LEASED_SHARE * cycle_slots - tries), 0), self._longest_wait())
+
+    def _learn(self, slot: int, reply: Reply) -> None:
+        samples = [(slot, reply.state)]
+        if (probe := reply.probe) is not None and probe.slot < slot:
+            samples = [(probe.slot, probe.before), (probe.slot + 1, probe.after), *samples]
+        for _, state in samples:
+            if not 0 <= state < self._states:
+                raise UserError(
+                    f"A reply has state {state}, but the states are 0 to {self._states - 1}."
+                )
+        for sample in samples:
+            self._source.add_sample(*sample)
+        self._source.learn_if_due()
+
+    def _longest_wait(self) -> int:
+        if self._budget is None:
+            return (self._max_silence or self._default_max_silence) - 1
+        cycle_slots = 1 / (self._budget.polls_per_slot * self._link.success)
+        return min(ceil(_LONGEST_BUDGET_CYCLES * cycle_slots), self._max_silence or MAX_SLOTS) - 1
+
+    def _longest_retry_wait(self) -> int:
+        affordable = 0 if self._budget is None else ceil(1 / self._budget.polls_per_slot)
+        return min(max(_LONGEST_RETRY_SLOTS, affordable) - 1, self._longest_wait())
