@@ -1,4 +1,4 @@
-"""The parts of a board around the radio: its power supply, its battery, its pins in deep sleep."""
+"""The parts of a board around the radio: its power supply, its battery, its pins in sleep."""
 
 import time
 
@@ -8,6 +8,8 @@ from machine import ADC, Pin
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
+
+_RESTING_LEVELS = (("cs", 1), ("reset", 1), ("rx_enable", 0))
 
 
 def read_mv(pin: int) -> int:
@@ -20,9 +22,7 @@ class Board:
     def __init__(self, profile: "dict[str, Any]") -> None:
         self._profile = profile
         self._power_chip: Any = None
-        self._radio_inputs = [profile[name] for name in ("cs", "reset") if name in profile]
-        for pin in self._radio_inputs:
-            Pin(pin, Pin.OUT, value=1, hold=False)  # type: ignore[call-arg]
+        self.release_pins()
         if "power_chip_sda" in profile:
             from aoii_firmware.power_chip import PowerChip
 
@@ -52,7 +52,14 @@ class Board:
             return 0
 
     def hold_pins(self) -> None:
-        """Pins float in deep sleep, and a falling chip select would wake the radio."""
-        for pin in self._radio_inputs:
-            Pin(pin, Pin.OUT, value=1, hold=True)  # type: ignore[call-arg]
+        """Pins float in deep sleep, and on an S3 in light sleep too, which could wake the radio."""
+        self._rest_pins(True)
         esp32.gpio_deep_sleep_hold(True)  # type: ignore[attr-defined]
+
+    def release_pins(self) -> None:
+        self._rest_pins(False)
+
+    def _rest_pins(self, hold: bool) -> None:
+        for name, level in _RESTING_LEVELS:
+            if name in self._profile:
+                Pin(self._profile[name], Pin.OUT, value=level, hold=hold)  # type: ignore[call-arg]

@@ -9,8 +9,15 @@ if TYPE_CHECKING:
     from typing import Any
 
 _PRIVATE_SYNC_WORD = 0x12
-_SET_REGULATOR_MODE = 0x96
 _TCXO_START_US = 5000  # the driver's 1 ms is too short for many boards
+
+# What the driver has no call for.
+_SX1262_GET_PACKET_TYPE = 0x11
+_SX1262_SET_FALLBACK_MODE = 0x93
+_SX1262_SET_REGULATOR_MODE = 0x96
+_SX1262_STANDBY_WITH_CRYSTAL = 0x30
+_SX1276_MODE_REGISTER = 0x01
+_SX1276_LORA_BIT = 0x80
 
 
 class _ReceiveEnable:
@@ -78,8 +85,20 @@ def open_modem(board: "dict[str, Any]", radio: "dict[str, Any]") -> "Any":
         **common,
     )
     if board.get("dc_dc"):
-        modem._cmd("BB", _SET_REGULATOR_MODE, 1)  # halves the current; the driver has no call
+        modem._cmd("BB", _SX1262_SET_REGULATOR_MODE, 1)  # halves the current
+    # By default the TCXO stops after a send, and the answer would start before it is back.
+    modem._cmd("BB", _SX1262_SET_FALLBACK_MODE, _SX1262_STANDBY_WITH_CRYSTAL)
     # The chip's own calibration at power-on fails while its TCXO is still off.
     modem.calibrate()
     modem.calibrate_image()
     return modem
+
+
+def has_lost_settings(modem: "Any", board: "dict[str, Any]") -> bool:
+    """A dip in the supply can reset the chip alone, which leaves LoRa mode.
+
+    The SX127x driver would put it back in that mode, and then send on the default 434 MHz.
+    """
+    if board["chip"] == "sx1276":
+        return not modem._reg_read(_SX1276_MODE_REGISTER) & _SX1276_LORA_BIT
+    return not modem._cmd("B", _SX1262_GET_PACKET_TYPE, n_read=2)[1]

@@ -14,19 +14,26 @@ class PowerChip:
         self._is_axp2101 = self._read(0x03) == _AXP2101_ID
 
     def power_radio(self) -> None:
+        """Also starts measuring the battery, and turns off the GPS, which would soon empty it."""
         if self._is_axp2101:
             self._update(0x93, 0x1F, 28)  # ALDO2: 0.5 V + 28 × 0.1 V
-            self._update(0x90, 0x02, 0x02)
-            self._update(0x30, 0x01, 0x01)  # measure the battery
+            self._update(0x90, 0x06, 0x02)  # ALDO2 on, ALDO3 off
+            self._update(0x30, 0x01, 0x01)
         else:
             self._update(0x28, 0xF0, 0xF0)  # LDO2: 1.8 V + 15 × 0.1 V
-            self._update(0x12, 0x04, 0x04)
+            self._update(0x12, 0x0C, 0x04)  # LDO2 on, LDO3 off
+            self._update(0x82, 0x80, 0x80)
         time.sleep_ms(10)
 
     def battery_mv(self) -> int:
+        """0 with no cell fitted."""
         if self._is_axp2101:
-            return (self._read(0x34) & 0x1F) << 8 | self._read(0x35)
-        return (self._read(0x78) << 4 | self._read(0x79) & 0x0F) * 11 // 10
+            is_fitted = self._read(0x00) & 0x08
+            reading_mv = (self._read(0x34) & 0x1F) << 8 | self._read(0x35)
+        else:
+            is_fitted = self._read(0x01) & 0x20
+            reading_mv = (self._read(0x78) << 4 | self._read(0x79) & 0x0F) * 11 // 10
+        return reading_mv if is_fitted else 0
 
     def _read(self, register: int) -> int:
         return self._bus.readfrom_mem(_ADDRESS, register, 1)[0]

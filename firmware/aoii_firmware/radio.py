@@ -4,7 +4,7 @@ import select
 
 from aoii_firmware.clock import Clock, Signal
 from aoii_firmware.link import Link
-from aoii_firmware.modem import open_modem
+from aoii_firmware.modem import has_lost_settings, open_modem
 from aoii_protocol.airtime import DutyLedger, airtime_us
 from aoii_protocol.outcomes import HELD_FOR_DUTY_CYCLE, OK, RADIO_FAULT
 
@@ -112,10 +112,13 @@ class Radio(Link):
         return bytes(packet)
 
     def sleep(self) -> None:
-        try:
-            self._idle_modem().sleep()
-        except _DRIVER_ERRORS:
-            self._fail()
+        # The driver will not put a chip in error to sleep. The second try resets it first.
+        for _ in range(2):
+            try:
+                self._idle_modem().sleep()
+                return
+            except _DRIVER_ERRORS:
+                self._fail()
 
     def restart(self) -> None:
         self._modem = None
@@ -126,6 +129,8 @@ class Radio(Link):
         self.restart()
 
     def _idle_modem(self) -> "Any":
+        if self._modem is not None and has_lost_settings(self._modem, self._board):
+            self._fail()
         if self._modem is None:
             self._modem = open_modem(self._board, self._settings)
             self._modem.set_irq_callback(self.signal.set)

@@ -53,7 +53,9 @@ class Sleeper:
             self._board.hold_pins()
             machine.deepsleep(sleep_ms)
         else:
+            self._board.hold_pins()
             self._clock.pause(until_ms, light_sleep=True)
+            self._board.release_pins()
 
     def wake(self) -> "Any":
         """What `rest` saved, if this boot ends a deep sleep; else None."""

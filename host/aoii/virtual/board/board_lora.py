@@ -98,9 +98,10 @@ class SX1262(_Modem):
     def calibrate_image(self) -> None:
         pass
 
-    def _cmd(self, layout: str, *values: int) -> None:
-        pass
+    def _cmd(self, layout: str, *values: int, n_read: int = 0) -> bytes:
+        return b"\x01" * n_read  # the one thing read is the packet type: LoRa
 
 
 class SX1276(_Modem):
-    pass
+    def _reg_read(self, register: int) -> int:
+        return 0x80  # the one thing read is the mode: LoRa
