@@ -10,12 +10,19 @@ from aoii.testbed.table import Table
 Profile = dict[str, Any]
 
 LAST_PIN = 48
-IMAGES = ("ESP32_GENERIC", "ESP32_GENERIC_S3")
+# By image: the pins that the processor has, less those of its flash chip.
+_FREE_PINS = {
+    "ESP32_GENERIC": {*range(6), *range(12, 24), 25, 26, 27, *range(32, 40)},
+    "ESP32_GENERIC_S3": {*range(22), *range(33, LAST_PIN + 1)},
+}
+IMAGES = tuple(_FREE_PINS)
+_FIRST_INPUT_ONLY_PIN = 34  # of a plain ESP32
 _BUS_PINS = ("sck", "mosi", "miso", "cs", "reset")
 _CHIP_PINS = {"sx1262": (*_BUS_PINS, "busy", "dio1"), "sx1276": (*_BUS_PINS, "dio0")}
 _OTHER_PINS = ("rx_enable", "button", "battery_pin", "battery_enable")
 _POWER_CHIP_PINS = ("power_chip_sda", "power_chip_scl")
 _PINS = (*_BUS_PINS, "busy", "dio0", "dio1", *_OTHER_PINS, *_POWER_CHIP_PINS)
+_OUTPUTS = ("sck", "mosi", "cs", "reset", "rx_enable", "battery_enable", *_POWER_CHIP_PINS)
 _NUMBERS = {"tcxo_mv": (1600, 3300), "battery_percent": (100, 2000), "battery_enable_level": (0, 1)}
 _FLAGS = ("dio2_switch", "dc_dc")
 _NEEDS = {
@@ -58,5 +65,21 @@ def _read_profiles(parent: Table, known: dict[str, Profile]) -> dict[str, Profil
         for key in needed:
             if key not in profile:
                 table.refuse(key, "is missing, and the other settings of this board need it.")
+        _check_pins(table, profile)
         profiles[name] = profile
     return profiles
+
+
+def _check_pins(table: Table, profile: Profile) -> None:
+    """A pin that cannot do its job would crash the board at every boot."""
+    image = profile["image"]
+    users: dict[int, str] = {}
+    for key in (*_CHIP_PINS.get(profile.get("chip", ""), ()), *_OTHER_PINS, *_POWER_CHIP_PINS):
+        if (pin := profile.get(key)) is None:
+            continue
+        if pin not in _FREE_PINS[image]:
+            table.refuse(key, f"is {pin}, which is no free pin under {image}. Check `image` too.")
+        if key in _OUTPUTS and image == "ESP32_GENERIC" and pin >= _FIRST_INPUT_ONLY_PIN:
+            table.refuse(key, f"is {pin}, which on an ESP32 can only be an input.")
+        if users.setdefault(pin, key) != key:
+            table.refuse(key, f"is {pin}, and so is {users[pin]}. Give each a pin of its own.")
