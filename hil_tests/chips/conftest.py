@@ -1,0 +1,67 @@
+"""Benches whose boards run the real `lora` driver on models of the radio chips."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+from aoii.flashing.driver import driver_files
+
+
+def _wired(chip, *pins, **more):
+    names = ("sck", "mosi", "miso", "cs", "reset")
+    names += ("busy", "dio1") if chip == "sx1262" else ("dio0",)
+    return {"chip": chip, "tcxo_mv": 1800, **dict(zip(names, pins, strict=True)), **more}
+
+
+# From the boards' published pin lists, on purpose not read from the firmware's profiles.
+WIRING = {
+    "heltec-v3": _wired("sx1262", 9, 10, 11, 8, 12, 13, 14),
+    "heltec-v3.2": _wired("sx1262", 9, 10, 11, 8, 12, 13, 14),
+    "heltec-v2": _wired("sx1276", 5, 27, 19, 18, 14, 26),
+    "heltec-v2.1": _wired("sx1276", 5, 27, 19, 18, 14, 26),
+    "t3-v1.6.1": _wired("sx1276", 5, 27, 19, 18, 23, 26),
+    "t-beam": _wired("sx1276", 5, 27, 19, 18, 23, 26, supply="axp192"),
+    "t-beam-sx1262": _wired("sx1262", 5, 27, 19, 18, 23, 32, 33, supply="axp192"),
+    "t3-s3": _wired("sx1262", 5, 6, 3, 7, 8, 34, 33),
+    "xiao-s3": _wired("sx1262", 7, 9, 8, 41, 42, 40, 39, rx_enable=38),
+}
+
+
+@pytest.fixture
+def chip_bench(aoii_virtual_bench, describe):
+    """A gateway "hub" and a node "node". `wiring` changes that of both."""
+    if not os.environ.get("AOII_LORA_LIB"):
+        pytest.skip("needs micropython-lib's lora driver: name its folder in AOII_LORA_LIB")
+
+    def make(hub, node=None, *, wiring=None, radio=None, slot="60s", **settings):
+        boards = {"hub": hub, "node": node or hub}
+        described = describe(board=boards["node"], radio=radio, slot=slot, **settings)
+        described["gateways"]["hub"]["board"] = hub
+        bench = aoii_virtual_bench(described)
+        for name, board in boards.items():
+            device = bench.rig.devices[name]
+            device.path.append(Path(__file__).parent)
+            device.stand_ins["machine"] = "chip_machine"
+            del device.stand_ins["lora"]
+            device.heap_kib = 512  # the models are loaded from source
+            (device.folder / "wiring.json").write_text(json.dumps(WIRING[board] | (wiring or {})))
+            (device.folder / "lib" / "lora").mkdir(parents=True)
+            driver = driver_files(WIRING[board]["chip"], Path(os.environ["AOII_LORA_LIB"]))
+            for path, content in driver.items():
+                (device.folder / "lib" / path).write_bytes(content)
+        return bench
+
+    return make
+
+
+@pytest.fixture
+def noted():
+    """What the models of one board have noted about events of one kind."""
+
+    def read(bench, board, event):
+        lines = (bench.rig.devices[board].folder / "chip.log").read_text().splitlines()
+        return [entry for entry in map(json.loads, lines) if entry["event"] == event]
+
+    return read
