@@ -10,11 +10,13 @@ from typing import Any
 
 import click
 
-from aoii.durations import DAY_MS, parse_duration_ms
+from aoii.durations import DAY_MS, format_duration, parse_duration_ms
 from aoii.errors import UserError
 from aoii.model.parameters import RANGES, Range
 from aoii.policies import BUILT_IN, DEFAULT_POLICY
+from aoii.policies.modes import DEFAULT_MODE, MODES
 from aoii_protocol.synthetic import MAX_SEED
+from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -53,6 +55,42 @@ def success(default: float | None = None) -> Decorator:
 def poll_cost(default: float | None = None) -> Decorator:
     text = "What one poll costs, answered or not, in units of AoII."
     return number("--poll-cost", RANGES["poll_cost"], default, text)
+
+
+def sample_cost(default: float | None = 0) -> Decorator:
+    text = "What one reading of the sensor costs, in the units of --poll-cost."
+    return number("--sample-cost", RANGES["sample_cost"], default, text)
+
+
+def mode() -> Decorator:
+    text = "The host polls, or the node watches and reports, or whichever proves cheaper."
+    return click.option(
+        "--mode", type=click.Choice(MODES), default=DEFAULT_MODE, show_default=True, help=text
+    )
+
+
+def heartbeat() -> Decorator:
+    """Reaches the command as `heartbeat`, for `heartbeat_slots`."""
+    text = (
+        "The longest that a watching node stays silent, such as 4h.  "
+        f"[default: {DEFAULT_HEARTBEAT_SLOTS} slots]"
+    )
+    return _option("--heartbeat", None, text, "DURATION")
+
+
+def heartbeat_slots(heartbeat: str | None, slot_ms: int) -> int:
+    if heartbeat is None:
+        return DEFAULT_HEARTBEAT_SLOTS
+    try:
+        slots = parse_duration_ms(heartbeat) // slot_ms
+    except UserError as error:
+        raise UserError(f"--heartbeat: {error}") from error
+    if not (allowed := RANGES["heartbeat_slots"]).holds(slots):
+        raise UserError(
+            f"--heartbeat must be from 1 to {allowed.most:,} slots of "
+            f"{format_duration(slot_ms)}, not {heartbeat}."
+        )
+    return slots
 
 
 def period(default: int | None = None) -> Decorator:

@@ -1,5 +1,6 @@
 """`aoii simulate`"""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -8,8 +9,6 @@ import click
 from aoii.cli import options
 from aoii.cli.progress import progress_bar
 from aoii.durations import format_duration
-from aoii.model.averages import averages
-from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
 
 if TYPE_CHECKING:
@@ -17,11 +16,14 @@ if TYPE_CHECKING:
 
 
 @click.command()
+@options.mode()
 @options.policy()
 @options.states(5)
 @options.r(0.1)
 @options.success(0.5)
 @options.poll_cost(8)
+@options.sample_cost()
+@options.heartbeat()
 @options.period()
 @click.option("--learn-success", is_flag=True, help="Keep --success from the policy.")
 @options.slots(100_000)
@@ -37,11 +39,14 @@ if TYPE_CHECKING:
 )
 @options.as_json()
 def command(
+    mode: str,
     policy: str,
     states: int,
     r: float,
     success: float,
     poll_cost: float,
+    sample_cost: float,
+    heartbeat: str | None,
     period: int | None,
     learn_success: bool,
     slots: int,
@@ -54,32 +59,47 @@ def command(
 ) -> None:
     """Measure a policy's cost and regret on a simulated source."""
     from aoii.simulation.curves import write_curves
-    from aoii.simulation.experiment import Experiment, run_experiment
+    from aoii.simulation.experiment import Experiment, Point, run_experiment
+    from aoii.simulation.watch_experiment import WatchExperiment, run_watch_experiment
     from aoii.simulation.workers import Workers
 
     problem = Problem(states, r, success, poll_cost)
     experiment = Experiment(problem, policy, slots, seed, period, tell_success=not learn_success)
+    heartbeat_slots = options.heartbeat_slots(heartbeat, slot_ms)
+    sensing = WatchExperiment(experiment, mode, sample_cost, heartbeat_slots)
+    # Regret is defined for polling with free samples alone.
+    run = (
+        partial(run_experiment, experiment)
+        if mode == "poll" and not sample_cost
+        else partial(run_watch_experiment, sensing)
+    )
+    name = policy if mode == "poll" else mode
     # Refuse a bad policy or path now, and not after the work.
-    experiment.new_policy()
+    sensing.new_learner()
     if csv_path:
         csv_path.open("a").close()
     with Workers(1 if runs == 1 else workers) as pool, progress_bar("Simulating", runs) as on_run:
-        curve = run_experiment(experiment, runs, pool, on_run)
+        curve = run(runs, pool, on_run)
     if csv_path:
-        write_curves(csv_path, {policy: curve})
+        write_curves(csv_path, {name: curve})
 
     end = curve[-1]
-    optimal_cost = averages(problem, optimal_schedule(problem)).cost
+    optimal_cost = sensing.optimal_cost()
     if as_json:
-        run = {"policy": policy, "runs": runs, "optimal_cost": optimal_cost}
-        options.print_json(run | end.columns())
+        setting = {"policy": name, "runs": runs, "optimal_cost": optimal_cost}
+        options.print_json(setting | end.columns())
         return
     length = f"{slots:,} slots ({format_duration(slots * slot_ms)})"
-    click.echo(f"{policy}: {runs:,} × {length}; means and 95% confidence intervals\n")
+    click.echo(f"{name}: {runs:,} × {length}; means and 95% confidence intervals\n")
     click.echo(f"cost a slot   {_show(end.cost)}  (the optimum is {optimal_cost:.5g})")
-    click.echo(f"regret        {_show(end.regret)}")
+    if isinstance(end, Point):
+        click.echo(f"regret        {_show(end.regret)}")
     click.echo(f"mean AoII     {_show(end.mean_aoii)} slots")
-    click.echo(f"polls a slot  {_show(end.poll_rate)}")
+    if isinstance(end, Point):
+        click.echo(f"polls a slot  {_show(end.poll_rate)}")
+    else:
+        click.echo(f"transmissions {_show(end.poll_rate)} a slot")
+        click.echo(f"samples       {_show(end.sample_rate)} a slot")
 
 
 def _show(estimate: "Estimate") -> str:

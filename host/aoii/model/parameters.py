@@ -34,6 +34,8 @@ RANGES = {
     "poll_cost": Range(0, 1e18),
     "horizon": Range(1, MAX_SLOTS, whole=True),
     "period": Range(1, MAX_SLOTS, whole=True),
+    "sample_cost": Range(0, 1e18),
+    "heartbeat_slots": Range(1, 10**9, whole=True),
 }
 
 
@@ -41,7 +43,7 @@ def label(name: str) -> str:
     """A parameter as both Python and the command line spell it."""
     if name not in RANGES:
         return name
-    flag = "slots" if name == "horizon" else name.replace("_", "-")
+    flag = {"horizon": "slots", "heartbeat_slots": "heartbeat"}.get(name, name.replace("_", "-"))
     return f"{name} (--{flag})"
 
 

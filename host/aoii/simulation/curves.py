@@ -1,13 +1,14 @@
 """Simulated curves as CSV."""
 
 import csv
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from aoii.simulation.experiment import Point
+from aoii.simulation.watch_experiment import WatchPoint
 
 
-def write_curves(path: Path, curves: Mapping[str, list[Point]]) -> None:
+def write_curves(path: Path, curves: Mapping[str, Sequence[Point | WatchPoint]]) -> None:
     """One row for each policy and number of slots."""
     rows = [
         {"policy": policy, **point.columns()} for policy, curve in curves.items() for point in curve

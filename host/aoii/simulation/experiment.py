@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,11 +28,15 @@ class Experiment:
     period: int | None = None
     tell_success: bool = True
 
-    def new_policy(self) -> Policy:
+    def facts(self) -> dict[str, Any]:
+        """What a policy may be told."""
         facts = asdict(self.problem) | {"horizon": self.slots, "period": self.period}
         if not self.tell_success:
             del facts["success"]
-        return make_policy_from(self.policy, **facts)
+        return facts
+
+    def new_policy(self) -> Policy:
+        return make_policy_from(self.policy, **self.facts())
 
     def checkpoints(self) -> list[int]:
         """Spaced both evenly and geometrically, to look smooth on either kind of axis."""

@@ -18,8 +18,10 @@ class World(Protocol):
     def reply_lost(self, slot: int) -> bool: ...
 
 
-def run_polls(policy: Policy, world: World, slots: int) -> Iterator[tuple[int, Reply | None]]:
-    """Yields the slot and the reply of each poll sent in slots 0 to `slots` − 1.
+def run_polls(
+    policy: Policy, world: World, slots: int, first_slot: int = 0
+) -> Iterator[tuple[int, Reply | None]]:
+    """Yields the slot and the reply of each poll sent from `first_slot` to `slots` − 1.
 
     The node takes a probe after each answer, and sends it with the next. It cannot tell that a
     reply was lost, so the probe in that reply is gone. A lost poll loses nothing.
@@ -31,7 +33,7 @@ def run_polls(policy: Policy, world: World, slots: int) -> Iterator[tuple[int, R
     build = tuple.__new__
 
     probed = None
-    earliest = 0
+    earliest = first_slot
     while (slot := next_poll(earliest)) is not None:
         if type(slot) is not int or slot < earliest:
             slot = _checked(slot, earliest)

@@ -1,0 +1,46 @@
+"""The learner for each mode that a node can be in."""
+
+from typing import Any
+
+from aoii.errors import UserError, suggest
+from aoii.model.parameters import check, label
+from aoii.policies.interface import Policy
+from aoii.policies.registry import DEFAULT_POLICY, make_policy_from
+from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
+
+MODES = ("poll", "watch", "auto")
+DEFAULT_MODE = "poll"
+
+
+def make_learner(
+    mode: str,
+    policy: str = DEFAULT_POLICY,
+    *,
+    sample_cost: float = 0.0,
+    heartbeat_slots: int = DEFAULT_HEARTBEAT_SLOTS,
+    **available: Any,
+) -> Policy:
+    """The polling `policy` itself for "poll", and a `WatchPolicy` for the other modes.
+
+    `available` is as for `make_policy_from`.
+    """
+    if mode not in MODES:
+        raise UserError(f"There is no mode {mode!r}. {suggest(mode, MODES)}")
+    check(sample_cost=sample_cost, heartbeat_slots=heartbeat_slots)
+    if mode == "poll":
+        return make_policy_from(policy, **available)
+
+    # Loaded when asked for, since they need numpy.
+    from aoii.model.watching import price_of_poll
+    from aoii.policies.watching import Auto, Watch
+
+    check(**{name: value for name, value in available.items() if value is not None})
+    if missing := [label(name) for name in ("states", "poll_cost") if available.get(name) is None]:
+        raise UserError(f"Mode {mode!r} needs {' and '.join(missing)}.")
+    states, poll_cost = available["states"], available["poll_cost"]
+    success = available.get("success")
+    if mode == "watch":
+        return Watch(states, poll_cost, success, heartbeat_slots)
+    price = price_of_poll(poll_cost, sample_cost, success or 1.0)
+    polling = make_policy_from(policy, **available | {"poll_cost": price})
+    return Auto(polling, states, poll_cost, sample_cost, success, heartbeat_slots)

@@ -1,0 +1,46 @@
+"""What a learner for a watching node sees and what it must answer. It knows no clock or frame."""
+
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+from aoii.policies.interface import Policy
+
+STOP_WATCHING = 0
+
+
+class Belief(NamedTuple):
+    """What the monitor can say of the state it holds."""
+
+    chance_right: float
+    expected_aoii: float
+
+
+@runtime_checkable
+class WatchPolicy(Policy, Protocol):
+    """`next_poll` is None while `watching`. Reports and replies are welcome in either mode."""
+
+    @property
+    def watching(self) -> bool:
+        """Whether the node should be watching now."""
+
+    @property
+    def patience_slots(self) -> list[int]:
+        """The k for each held state."""
+
+    @property
+    def success(self) -> float:
+        """The estimated chance that a report and its acknowledgement both arrive."""
+
+    def hear(self, slot: int, state: int | None, summary: int) -> int:
+        """Takes a report, whose state is None for a sensor fault.
+
+        Gives the k for its acknowledgement, or `STOP_WATCHING`.
+        """
+
+    def belief(self, slot: int) -> Belief | None:
+        """None unless the node is watching, and its last report had a state. Changes nothing."""
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that has been learned, fit for JSON."""
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Goes on exactly as the learner that gave `snapshot` would have."""

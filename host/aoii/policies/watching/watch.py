@@ -1,0 +1,147 @@
+"""The learner of mode `watch`."""
+
+from dataclasses import asdict, dataclass
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from aoii.errors import UserError
+from aoii.policies.interface import Reply
+from aoii.policies.watch_interface import Belief
+from aoii.policies.watching.patience import best_patience
+from aoii.policies.watching.stretches import Stretches
+from aoii.policies.watching.summary import LEAST, Summary
+
+_MEMORY_TRIES = 512
+# k is chosen again when the reports have grown by this share, or this many.
+_REFIT_SHARE = 1 / 16
+_MOST_REPORTS_PER_FIT = 32
+# A heartbeat this late is taken to mean that the node's silence no longer vouches for the state.
+_OVERDUE_SLOTS = 16
+
+
+@dataclass
+class _Last:
+    """The last report heard. States are rows of `Stretches`."""
+
+    slot: int
+    state: int
+    patience_slots: int
+    serial: int
+    tries: int
+    state_before: int | None
+    """What the node had acknowledged when it sent this."""
+
+
+class Watch:
+    watching = True
+
+    def __init__(
+        self, states: int, poll_cost: float, success: float | None, heartbeat_slots: int
+    ) -> None:
+        self._states = states
+        self._poll_cost = poll_cost
+        self._given_success = success
+        self._heartbeat_slots = heartbeat_slots
+        # A sensor fault is one more state, so that a flaky sensor earns patience too.
+        self._stretches = Stretches(states + 1)
+        self._patience_slots = [1] * (states + 1)
+        self._last: _Last | None = None
+        self._reports = self._reports_at_next_fit = 0
+        self._answered, self._tries = 2.0, 2.5
+
+    @property
+    def patience_slots(self) -> list[int]:
+        return self._patience_slots[: self._states]
+
+    @property
+    def success(self) -> float:
+        return self._given_success or self._answered / self._tries
+
+    def next_poll(self, slot: int) -> None:
+        return None
+
+    def observe(self, slot: int, reply: Reply | None) -> None:
+        self._count_tries(1, answered=reply is not None)
+
+    def is_news(self, summary: Summary) -> bool:
+        """False for a summary that has been heard before, and for a new watcher's empty one."""
+        return self._last is not None and summary.serial == self._last.serial % 3 + 1
+
+    def hear(self, slot: int, state: int | None, summary: int) -> int:
+        if state is not None and not 0 <= state < self._states:
+            raise UserError(
+                f"A report has state {state}, but the states are 0 to {self._states - 1}."
+            )
+        row = self._states if state is None else state
+        told, last = Summary.unpack(summary), self._last
+        state_before = None
+        if last and self.is_news(told):
+            self._learn(slot, told, last)
+            state_before = last.state
+        elif last and told.serial == last.serial:
+            state_before = last.state_before
+        patience_slots = self._patience_slots[row]
+        self._last = _Last(slot, row, patience_slots, told.serial, told.tries, state_before)
+        return patience_slots
+
+    def belief(self, slot: int) -> Belief | None:
+        last = self._last
+        if last is None or last.state == self._states:
+            return None
+        silent_slots = max(slot - last.slot, 0)
+        # Each age that a stretch may have reached unheard, with its odds against being right.
+        ages = np.arange(1, min(silent_slots, LEAST[-1]) + 1)
+        survival = self._stretches.survival()[last.state]
+        waited = np.interp(np.arange(1, last.patience_slots + 1), LEAST[1:], survival).sum()
+        right_slots = max(self._stretches.slots_per_stretch(last.state) - waited + 1, 1)
+        odds = np.interp(ages, LEAST[1:], survival) / right_slots
+        older_odds = 0.0
+        if silent_slots <= self._heartbeat_slots + _OVERDUE_SLOTS:
+            odds *= (1 - sqrt(self.success)) ** np.maximum(ages - last.patience_slots + 1, 0)
+        else:
+            older_odds = odds[-1] * (silent_slots - len(ages))
+        total = 1 + odds.sum() + older_odds
+        aoii = odds @ ages + older_odds * (silent_slots + len(ages) + 1) / 2
+        return Belief(float(1 / total), float(aoii / total))
+
+    def snapshot(self) -> dict[str, Any]:
+        return {
+            "stretches": self._stretches.snapshot(),
+            "patience_slots": list(self._patience_slots),
+            "last": self._last and asdict(self._last),
+            "reports": [self._reports, self._reports_at_next_fit],
+            "link": [self._answered, self._tries],
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        if (states := len(snapshot["patience_slots"]) - 1) != self._states:
+            raise UserError(f"The snapshot is of {states} states, not {self._states}.")
+        self._stretches.restore(snapshot["stretches"])
+        self._patience_slots = list(snapshot["patience_slots"])
+        self._last = snapshot["last"] and _Last(**snapshot["last"])
+        self._reports, self._reports_at_next_fit = snapshot["reports"]
+        self._answered, self._tries = snapshot["link"]
+
+    def _learn(self, slot: int, told: Summary, last: _Last) -> None:
+        # A new serial shows that the last try heard was the one acknowledged.
+        self._count_tries(max(last.tries, 1), answered=True)
+        self._stretches.add_holding(last.state, max(slot - last.slot, 0), told)
+        if last.state_before is not None:
+            self._stretches.add_cut(last.state_before, last.state, told)
+
+        self._reports += 1
+        if self._reports >= self._reports_at_next_fit:
+            self._stretches.forget_old()
+            self._patience_slots = best_patience(self._stretches, self._poll_cost, self.success)
+            batch = min(int(self._reports * _REFIT_SHARE), _MOST_REPORTS_PER_FIT)
+            self._reports_at_next_fit = self._reports + batch
+
+    def _count_tries(self, tries: int, answered: bool) -> None:
+        self._answered += answered
+        self._tries += tries
+        # Only on an answer, so that an outage cannot wear the estimate down to nothing.
+        if answered and self._tries >= _MEMORY_TRIES:
+            self._answered = max(self._answered / 2, 1)
+            self._tries /= 2

@@ -1,0 +1,134 @@
+"""Many seeded runs of a node whose samples count, scored by the AoII that occurs in each slot."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from math import sqrt
+from typing import NamedTuple
+
+import numpy as np
+
+from aoii.errors import UserError
+from aoii.model.averages import averages
+from aoii.model.candidates import Floats
+from aoii.model.optimum import optimal_schedule
+from aoii.model.parameters import Problem
+from aoii.model.watching import best_watching, price_of_poll
+from aoii.policies.interface import Policy
+from aoii.policies.modes import make_learner
+from aoii.simulation.experiment import Experiment
+from aoii.simulation.statistics import Estimate, RunningMean
+from aoii.simulation.watch_loop import SampleLog, run_transmissions
+from aoii.simulation.workers import Workers
+
+MAX_WALKED_SLOTS = 10_000_000
+
+
+@dataclass(frozen=True)
+class WatchExperiment:
+    base: Experiment
+    mode: str
+    sample_cost: float
+    heartbeat_slots: int
+
+    def new_learner(self) -> Policy:
+        return make_learner(
+            self.mode,
+            self.base.policy,
+            sample_cost=self.sample_cost,
+            heartbeat_slots=self.heartbeat_slots,
+            **self.base.facts(),
+        )
+
+    def optimal_cost(self) -> float:
+        """Of the best threshold or k that the mode allows, with the source known."""
+        problem = self.base.problem
+        price = price_of_poll(problem.poll_cost, self.sample_cost, problem.success)
+        priced = Problem(problem.states, problem.r, problem.success, price)
+        polling = averages(priced, optimal_schedule(priced)).cost
+        watching = best_watching(problem, self.heartbeat_slots).cost + self.sample_cost
+        return {"poll": polling, "watch": watching}.get(self.mode, min(polling, watching))
+
+
+class WatchPoint(NamedTuple):
+    """Means per slot over the runs, after this many slots. Reports count in `poll_rate`."""
+
+    slots: int
+    cost: Estimate
+    mean_aoii: Estimate
+    poll_rate: Estimate
+    sample_rate: Estimate
+
+    def columns(self) -> dict[str, float | None]:
+        """Flat, as CSV and JSON give it."""
+        columns: dict[str, float | None] = {"slots": self.slots}
+        for name, estimate in zip(self._fields[1:], self[1:], strict=True):
+            columns[name], columns[f"{name}_margin"] = estimate
+        return columns
+
+
+def run_watch_experiment(
+    experiment: WatchExperiment,
+    runs: int,
+    workers: Workers,
+    on_run: Callable[[], None] = lambda: None,
+) -> list[WatchPoint]:
+    if experiment.base.slots > MAX_WALKED_SLOTS:
+        raise UserError(
+            "With --mode watch or auto, or a --sample-cost, every slot is simulated, so "
+            f"--slots must be at most {MAX_WALKED_SLOTS:,}. Use more --runs instead."
+        )
+    mean = RunningMean()
+    for figures in workers.map(partial(_run_once, experiment), range(runs)):
+        mean.add(figures)
+        on_run()
+    return [
+        WatchPoint(slots, *estimates)
+        for slots, estimates in zip(experiment.base.checkpoints(), mean.estimates(), strict=True)
+    ]
+
+
+class _DrawnWorld:
+    """Has the law of `SeededWorld`, drawn beforehand so that the score can see every slot."""
+
+    def __init__(self, problem: Problem, slots: int, seed: int, run: int) -> None:
+        random = np.random.default_rng([seed, run])
+        steps = random.integers(1, problem.states, slots, np.int32)
+        steps *= random.random(slots) < (problem.states - 1) * problem.r
+        self.states = (steps.cumsum(dtype=np.int32) % problem.states).astype(np.uint8)
+        self._states = self.states.tobytes()
+        self._polls_lost = random.random(slots) >= sqrt(problem.success)
+        self._replies_lost = random.random(slots) >= sqrt(problem.success)
+
+    def state_at(self, slot: int) -> int:
+        return self._states[slot]
+
+    def poll_lost(self, slot: int) -> bool:
+        return bool(self._polls_lost[slot])
+
+    def reply_lost(self, slot: int) -> bool:
+        return bool(self._replies_lost[slot])
+
+
+def _run_once(experiment: WatchExperiment, run: int) -> Floats:
+    base = experiment.base
+    world = _DrawnWorld(base.problem, base.slots, base.seed, run)
+    log = SampleLog(world, base.slots)
+    sent, delivered = np.zeros((2, base.slots), bool)
+    learner = experiment.new_learner()
+    for transmission in run_transmissions(learner, log, base.slots, experiment.heartbeat_slots):
+        sent[transmission.slot] = True
+        delivered[transmission.slot] = transmission.state is not None
+
+    # Counted from 1, with 0 for slot −1, in which the monitor is right about state 0.
+    numbers = np.arange(1, base.slots + 1, dtype=np.int32)
+    held = np.insert(world.states, 0, 0)[np.maximum.accumulate(numbers * delivered)]
+    aoii_by_slot = numbers - np.maximum.accumulate(numbers * (held == world.states))
+
+    ends = np.array(base.checkpoints())
+    aoii, transmissions, samples = (
+        np.add.reduceat(by_slot, [0, *ends[:-1]], dtype=np.int64).cumsum() / ends
+        for by_slot in (aoii_by_slot, sent, np.frombuffer(log.sampled, np.uint8))
+    )
+    cost = aoii + base.problem.poll_cost * transmissions + experiment.sample_cost * samples
+    return np.column_stack([cost, aoii, transmissions, samples])
