@@ -57,6 +57,11 @@ def poll_cost(default: float | None = None) -> Decorator:
     return number("--poll-cost", RANGES["poll_cost"], default, text)
 
 
+def polls_per_day() -> Decorator:
+    text = "A budget in place of --poll-cost: the markov policy finds the cost that spends it."
+    return number("--polls-per-day", RANGES["polls_per_day"], None, text)
+
+
 def sample_cost(default: float | None = 0) -> Decorator:
     text = "What one reading of the sensor costs, in the units of --poll-cost."
     return number("--sample-cost", RANGES["sample_cost"], default, text)

@@ -34,14 +34,18 @@ RANGES = {
     "poll_cost": Range(0, 1e18),
     "horizon": Range(1, MAX_SLOTS, whole=True),
     "period": Range(1, MAX_SLOTS, whole=True),
+    "polls_per_day": Range(1e-3, 1e8),
+    "slots_per_day": Range(1e-3, 1e8),
+    "max_silence": Range(1, MAX_SLOTS, whole=True),
     "sample_cost": Range(0, 1e18),
     "heartbeat_slots": Range(1, 10**9, whole=True),
 }
+_WITHOUT_FLAG = ("slots_per_day", "max_silence")
 
 
 def label(name: str) -> str:
     """A parameter as both Python and the command line spell it."""
-    if name not in RANGES:
+    if name not in RANGES or name in _WITHOUT_FLAG:
         return name
     flag = {"horizon": "slots", "heartbeat_slots": "heartbeat"}.get(name, name.replace("_", "-"))
     return f"{name} (--{flag})"

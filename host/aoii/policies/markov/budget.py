@@ -7,6 +7,8 @@ quick at first and then slows to about a day, so that what a quiet night saves, 
 
 from math import exp, log
 
+from aoii.policies.markov.stored import Stored, number, slot_number, whole
+
 _LEAST_HORIZON_POLLS = 2
 _SETTLED_HORIZON_POLLS = 30
 _HORIZON_SHARE = 1 / 20
@@ -43,6 +45,20 @@ class Budget:
         if answered:
             step = self.debt_polls / (_DAMPING * horizon**2)
             self.log_level = _within(self.log_level + step, *_LOG_COSTS)
+
+    def snapshot(self) -> Stored:
+        return {
+            "polls": self.polls,
+            "debt_polls": self.debt_polls,
+            "last_slot": self.last_slot,
+            "log_level": self.log_level,
+        }
+
+    def restore(self, stored: Stored) -> None:
+        self.polls = whole(stored["polls"])
+        self.debt_polls = number(stored["debt_polls"], least=-1e38)
+        self.last_slot = None if stored["last_slot"] is None else slot_number(stored["last_slot"])
+        self.log_level = number(stored["log_level"], least=-1e38)
 
     @property
     def _horizon_polls(self) -> float:

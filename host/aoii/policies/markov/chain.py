@@ -3,6 +3,7 @@
 import numpy as np
 
 from aoii.policies.markov.arrays import Floats, Ints
+from aoii.policies.markov.stored import Stored, packed, storable, unpacked
 
 # Each state's counts fade over this many departures from it.
 _MEMORY_MOVES = 200
@@ -26,8 +27,8 @@ class Chain:
         moves = transitions - np.diag(transitions.diagonal())
         # Moves that failed to come age the counts too, or a source that stops would be missed.
         kept = np.exp(-(moves.sum(axis=1) + slots_in * self.leaving) / (2 * _MEMORY_MOVES))
-        self.moves = self.moves * kept[:, None] + moves
-        self.slots_in = self.slots_in * kept + slots_in
+        self.moves = storable(self.moves * kept[:, None] + moves)
+        self.slots_in = storable(self.slots_in * kept + slots_in)
         self._fit()
 
     def matrix(self, pace: float = 1.0) -> Floats:
@@ -35,6 +36,14 @@ class Chain:
         leaving = np.minimum(-np.expm1(pace * np.log1p(-self.leaving)), _MOST_LEAVING)
         matrix: Floats = self._destinations * leaving[:, None] + np.diag(1 - leaving)
         return matrix
+
+    def snapshot(self) -> Stored:
+        return {"moves": packed(self.moves), "slots_in": packed(self.slots_in)}
+
+    def restore(self, stored: Stored) -> None:
+        self.moves = unpacked(stored["moves"], self.moves)
+        self.slots_in = unpacked(stored["slots_in"], self.slots_in)
+        self._fit()
 
     def _fit(self) -> None:
         departures = self.moves.sum(axis=1)

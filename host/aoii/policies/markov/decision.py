@@ -10,7 +10,7 @@ cycle follows, which may be cheaper: so a state that is costly to hold is given 
 from math import cbrt, inf, sqrt
 from typing import NamedTuple
 
-from aoii.policies.markov.forecast import Forecast
+from aoii.policies.markov.forecast import AtAge, Forecast
 
 _USUAL_CYCLES = 16
 # Where polling seems not to pay, this share of the AoII is still spent on it. A forecast can be
@@ -46,6 +46,11 @@ def best_cycle(
             return Cycle(slots, summed_aoii - (age - slots) * aoii)
         last_age, last_gain = age, gain
     return Cycle(last_age, summed_aoii)
+
+
+def worth_of_delivery(outlook: AtAge) -> float:
+    """The most that a delivery at this age is worth paying, with no regard to other states."""
+    return max(outlook.staleness, _INSURANCE_SHARE * outlook.age * outlook.aoii)
 
 
 def trusted_slots(known_slots: int, delivery_cost: float) -> float:

@@ -23,7 +23,7 @@ AGES = _ages()
 """Every age at first, then ever longer steps."""
 
 
-class Outlook(NamedTuple):
+class AtAge(NamedTuple):
     age: int
     wrong: float
     """The chance that the held state is wrong."""
@@ -39,7 +39,7 @@ class Forecast(NamedTuple):
     returning: float
     """The chance per slot of coming back to it."""
 
-    def outlooks(self) -> Iterator[Outlook]:
+    def outlooks(self) -> Iterator[AtAge]:
         """One for each of `AGES` after 0. Exact in steps of one slot, and close in longer ones."""
         returning = self.returning
         # `excess_wrong` is to `wrong` what `staleness` is to `aoii`.
@@ -59,4 +59,4 @@ class Forecast(NamedTuple):
             rise = (mean_wrong / mixing - excess_wrong) * mixed
             mean_excess, excess_wrong = excess_wrong + along * rise, excess_wrong + rise
             staleness += ((mean_excess - mean_wrong + mean_aoii) / returning - staleness) * returned
-            yield Outlook(age, wrong, aoii, staleness)
+            yield AtAge(age, wrong, aoii, staleness)

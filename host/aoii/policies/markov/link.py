@@ -2,6 +2,8 @@
 
 from math import ceil, log, log1p
 
+from aoii.policies.markov.stored import Stored, number, slot_number, whole
+
 _MEMORY_POLLS = 200
 _PRIOR_SUCCESS = 0.75
 _GUESS_POLLS = 4
@@ -45,6 +47,21 @@ class Link:
                 return 0
             self.down_since_slot = slot
         return ceil((slot - self.down_since_slot) * _RETRY_SHARE)
+
+    def snapshot(self) -> Stored:
+        return {
+            "polls": self.polls,
+            "answers": self.answers,
+            "misses": self.misses,
+            "down_since_slot": self.down_since_slot,
+        }
+
+    def restore(self, stored: Stored) -> None:
+        self.polls = number(stored["polls"], least=1)
+        self.answers = number(stored["answers"], least=1e-9, most=self.polls)
+        self.misses = whole(stored["misses"])
+        down_since = stored["down_since_slot"]
+        self.down_since_slot = None if down_since is None else slot_number(down_since)
 
     def _patience_polls(self) -> int:
         if self.misses < _LEAST_PATIENCE_POLLS or self.success >= 1:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from aoii.policies.markov.arrays import Flags, Floats
+from aoii.policies.markov.stored import packed, storable, unpacked
 
 # No candidate falls further behind the best, so each can come back when the source changes.
 _MOST_LOG_ODDS = 8.0
@@ -25,4 +26,10 @@ class Mixture:
         """`hazards` has, for each candidate and pair, −log of the chance it gave to no change."""
         log_chances = np.where(changed, np.log(-np.expm1(-hazards)), -hazards)
         scores = self.scores + log_chances.sum(axis=1)
-        self.scores = np.maximum(scores - scores.max(), -_MOST_LOG_ODDS)
+        self.scores = storable(np.maximum(scores - scores.max(), -_MOST_LOG_ODDS))
+
+    def snapshot(self) -> str:
+        return packed(self.scores)
+
+    def restore(self, stored: str) -> None:
+        self.scores = unpacked(stored, self.scores, least=-100, most=0)

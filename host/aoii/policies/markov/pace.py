@@ -4,6 +4,7 @@ import numpy as np
 
 from aoii.policies.markov.arrays import Flags, Floats, Ints
 from aoii.policies.markov.mixture import Mixture
+from aoii.policies.markov.stored import Stored, packed, storable, unpacked
 
 _MEMORIES_CHANGES = np.array([2.0, 8.0, 32.0])
 _PRIOR_CHANGES = 1.0
@@ -31,8 +32,20 @@ class Pace:
         seen = weights @ changed
         kept = np.exp(-(seen + exposed @ hazards) / (2 * _MEMORIES_CHANGES))
         slots_in = np.bincount(states, exposed * unpaced, len(leaving)) / leaving
-        self.seen = self.seen * kept + seen
-        self.slots_in = self.slots_in * kept[:, None] + slots_in
+        self.seen = storable(self.seen * kept + seen)
+        self.slots_in = storable(self.slots_in * kept[:, None] + slots_in)
+
+    def snapshot(self) -> Stored:
+        return {
+            "seen": packed(self.seen),
+            "slots_in": packed(self.slots_in),
+            "scores": self.mixture.snapshot(),
+        }
+
+    def restore(self, stored: Stored) -> None:
+        self.seen = unpacked(stored["seen"], self.seen)
+        self.slots_in = unpacked(stored["slots_in"], self.slots_in)
+        self.mixture.restore(stored["scores"])
 
     def _candidates(self, leaving: Floats) -> Floats:
         recent = (self.seen + _PRIOR_CHANGES) / (self.slots_in @ leaving + _PRIOR_CHANGES)

@@ -1,14 +1,19 @@
 """The policy `markov`."""
 
-from math import ceil
+from copy import copy
+from math import ceil, inf
+from typing import Any
 
 from aoii.errors import UserError
 from aoii.model.parameters import MAX_SLOTS, label
+from aoii.policies.insight import Outlook
 from aoii.policies.interface import Reply
 from aoii.policies.markov.budget import Budget
 from aoii.policies.markov.decision import Cycle, best_cycle, shortest_cycle_slots, trusted_slots
 from aoii.policies.markov.link import Link
+from aoii.policies.markov.prospects import Prospects, at_age
 from aoii.policies.markov.source import Source
+from aoii.policies.markov.stored import Stored, number, slot_number
 
 _DEFAULT_MAX_SILENCE_SLOTS = 10_000
 # On a budget, no silence is longer than this many times the mean time between deliveries.
@@ -16,6 +21,7 @@ _LONGEST_BUDGET_CYCLES = 8
 _LONGEST_RETRY_SLOTS = 256
 # One reply can make the source look livelier than ever before, so a lease leaves room.
 _LEASED_SHARE = 0.8
+_SNAPSHOT_FORMAT = 1
 
 
 class Markov:
@@ -39,6 +45,7 @@ class Markov:
                 f"Policy 'markov' needs {label('poll_cost')} or {label('polls_per_day')}."
             )
         self._states = states
+        self._slots_per_day = slots_per_day
         self._given_poll_cost = poll_cost or 0.0
         self._max_silence = max_silence
         self._default_max_silence = max(_DEFAULT_MAX_SILENCE_SLOTS, ceil(slots_per_day or 0))
@@ -46,11 +53,17 @@ class Markov:
         self._link = Link(success)
         self._usual: Cycle | None = None
         self._due_slot = 0
+        self._prospects: Prospects | None = None
 
     @property
     def poll_cost(self) -> float:
         """As given, or as the budget now sets it."""
         return self._given_poll_cost if self._budget is None else self._budget.poll_cost
+
+    @property
+    def success(self) -> float:
+        """The chance that a poll is answered, as learned so far."""
+        return self._link.success
 
     def next_poll(self, slot: int) -> int:
         return max(slot, self._due_slot)
@@ -62,8 +75,9 @@ class Markov:
         if reply is None:
             self._due_slot = slot + 1 + min(self._link.missed(slot), self._longest_retry_wait())
             return
-        self._link.answered()
         self._learn(slot, reply)
+        self._link.answered()
+        self._prospects = None
         assert self._source.last is not None
         forecast = self._source.forecast(self._source.last)
         tries = 1 / self._link.success
@@ -79,6 +93,72 @@ class Markov:
         tries = 1 / self._link.success
         cycle_slots = shortest_cycle_slots(self._source.most_leaving, self.poll_cost * tries)
         return min(max(int(_LEASED_SHARE * cycle_slots - tries), 0), self._longest_wait())
+
+    def outlook(self, slot: int) -> Outlook:
+        """Before the first reply, any guess is as good as another."""
+        if (last := self._source.last) is None:
+            return Outlook(1 / self._states, 0.0)
+        prospects = self._prospects or self._tabulate()
+        age = min(slot - last.slot, MAX_SLOTS)
+        wrong = min(max(at_age(prospects.wrong, age), 0.0), 1.0)
+        return Outlook(1 - wrong, at_age(prospects.aoii, age))
+
+    def matrix(self) -> list[list[float]]:
+        """At the source's present pace, and at an average time of day."""
+        return [*self._source.matrix.tolist()]
+
+    def index(self, slot: int) -> float:
+        """Infinite before the first reply, which is worth any price."""
+        if (last := self._source.last) is None:
+            return inf
+        success = self._link.success
+        cycle_slots = slot - last.slot - 1 + 1 / success
+        return success * at_age((self._prospects or self._tabulate()).worth, cycle_slots)
+
+    def snapshot(self) -> Stored:
+        return {
+            "format": _SNAPSHOT_FORMAT,
+            "states": self._states,
+            "slots_per_day": self._slots_per_day,
+            "due_slot": self._due_slot,
+            "usual_cycle": self._usual and self._usual._asdict(),
+            "link": self._link.snapshot(),
+            "budget": self._budget and self._budget.snapshot(),
+            "source": self._source.snapshot(),
+        }
+
+    def restore(self, snapshot: Any) -> None:
+        """Raises ValueError, and changes nothing, if the snapshot does not fit."""
+        try:
+            self._restore(snapshot)
+        except (KeyError, TypeError, ValueError) as error:
+            cause = f"it has no {error}" if isinstance(error, KeyError) else error
+            raise ValueError(f"The snapshot does not fit this markov policy: {cause}.") from error
+
+    def _restore(self, stored: Stored) -> None:
+        for name, own in (
+            ("format", _SNAPSHOT_FORMAT),
+            ("states", self._states),
+            ("slots_per_day", self._slots_per_day),
+        ):
+            if stored[name] != own:
+                raise ValueError(f"its {name!r} is {stored[name]!r}, not {own!r}")
+        source = Source(self._states, self._slots_per_day)
+        source.restore(stored["source"])
+        link, budget = copy(self._link), copy(self._budget)
+        link.restore(stored["link"])
+        if budget is not None and stored["budget"] is not None:
+            budget.restore(stored["budget"])
+        if (usual := stored["usual_cycle"]) is not None:
+            usual = Cycle(number(usual["slots"], 1e-9), number(usual["summed_aoii"], -1e38))
+        self._due_slot = slot_number(stored["due_slot"])
+        self._source, self._link, self._budget, self._usual = source, link, budget, usual
+        self._prospects = None
+
+    def _tabulate(self) -> Prospects:
+        assert self._source.last is not None
+        self._prospects = Prospects(self._source.forecast(self._source.last))
+        return self._prospects
 
     def _learn(self, slot: int, reply: Reply) -> None:
         samples = [(slot, reply.state)]

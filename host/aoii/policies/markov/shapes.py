@@ -11,6 +11,7 @@ import numpy as np
 
 from aoii.policies.markov.arrays import Flags, Floats, Ints
 from aoii.policies.markov.mixture import Mixture
+from aoii.policies.markov.stored import Stored, packed, storable, unpacked
 
 _MEMORY_CHANGES = 2000
 _PRIOR_CHANGES = np.array([0.5, 2.0, 8.0])[:, None, None, None]
@@ -44,8 +45,22 @@ class Shape:
         self.expected *= kept
         np.add.at(self.seen, cells, seen)
         np.add.at(self.expected, cells, exposed * hazards)
+        self.seen, self.expected = storable(self.seen), storable(self.expected)
         self._fit()
         return scaled
+
+    def snapshot(self) -> Stored:
+        return {
+            "seen": packed(self.seen),
+            "expected": packed(self.expected),
+            "scores": self.mixture.snapshot(),
+        }
+
+    def restore(self, stored: Stored) -> None:
+        self.seen = unpacked(stored["seen"], self.seen)
+        self.expected = unpacked(stored["expected"], self.expected)
+        self.mixture.restore(stored["scores"])
+        self._fit()
 
     def _fit(self) -> None:
         # The level is the chain's business, so each state's counts are made to agree in total.
@@ -91,14 +106,14 @@ class Dwell(Shape):
         return np.minimum(bins, _DWELL_BINS - 1)
 
 
-def shapes_for(states: int, slots_per_day: float | None) -> list[Shape]:
+def shapes_for(states: int, slots_per_day: float | None) -> dict[str, Shape]:
     """In the order in which they explain the changes: each gets what the earlier ones left."""
-    shapes: list[Shape] = []
+    shapes: dict[str, Shape] = {}
     if slots_per_day is not None and slots_per_day >= 2:
-        shapes.append(Rhythm(states, slots_per_day, 48, (0.5 / 24, 1.5 / 24)))
+        shapes["day"] = Rhythm(states, slots_per_day, 48, (0.5 / 24, 1.5 / 24))
     if slots_per_day is not None and 7 * slots_per_day >= 2:
-        shapes.append(Rhythm(states, 7 * slots_per_day, 42, (8 / 168,)))
-    return [*shapes, Dwell(states)]
+        shapes["week"] = Rhythm(states, 7 * slots_per_day, 42, (8 / 168,))
+    return shapes | {"dwell": Dwell(states)}
 
 
 def place_changes(hazards: Floats, changed: Flags) -> tuple[Floats, Floats]:
@@ -106,7 +121,7 @@ def place_changes(hazards: Floats, changed: Flags) -> tuple[Floats, Floats]:
     passed before any change."""
     first = hazards * np.exp(hazards - hazards.cumsum(axis=1))
     seen = first * (changed / first.sum(axis=1))[:, None]
-    return seen, 1 - seen.cumsum(axis=1) + seen / 2
+    return seen, np.maximum(1 - seen.cumsum(axis=1) + seen / 2, 0)
 
 
 @lru_cache(maxsize=32)

@@ -1,5 +1,6 @@
 """What the samples so far say about the source."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from aoii.policies.markov.chain import Bridges, Chain, return_chances
 from aoii.policies.markov.forecast import AGES, Forecast
 from aoii.policies.markov.pace import Pace
 from aoii.policies.markov.shapes import shapes_for
+from aoii.policies.markov.stored import Stored, number, slot_number, whole
 
 # The shapes are read at the middle of each of these equal parts of a gap.
 _PARTS = (np.arange(4) + 0.5) / 4
@@ -57,7 +59,8 @@ class Source:
         """A change is news at once, unless the source is well known and has no moods."""
         batch = min(self.pairs * _PAIRS_PER_FIT_SHARE, _MOST_PAIRS_PER_FIT)
         changes_per_fit = min(self.changes * _PAIRS_PER_FIT_SHARE, batch) * self._steadiness
-        if len(self.unlearned) > batch or self.changes - self.changes_learned > changes_per_fit:
+        has_news = self.changes - self.changes_learned > changes_per_fit
+        if self.unlearned and (len(self.unlearned) > batch or has_news):
             self._learn()
             self._summarise()
 
@@ -66,10 +69,47 @@ class Source:
         slots = sample.slot + _STEP_MIDDLES
         dwell_slots = slots - sample.entered_slot
         scales = np.ones(len(slots))
-        for shape in self.shapes:
+        for shape in self.shapes.values():
             scales *= shape.scales[sample.state][shape.bins(slots, dwell_slots)]
         leaving = 1 - self.matrix[sample.state, sample.state] ** scales
         return Forecast(leaving.tolist(), float(self._returning[sample.state]))
+
+    def snapshot(self) -> Stored:
+        samples = [start for start, _ in self.unlearned] + ([self.last] if self.last else [])
+        return {
+            "chain": self.chain.snapshot(),
+            "shapes": {name: shape.snapshot() for name, shape in self.shapes.items()},
+            "pace": self.pace.snapshot(),
+            "samples": {name: [getattr(each, name) for each in samples] for name in Sample._fields},
+            "slots": self.slots,
+            "pairs": self.pairs,
+            "changes": self.changes,
+            "changes_learned": self.changes_learned,
+        }
+
+    def restore(self, stored: Stored) -> None:
+        self.chain.restore(stored["chain"])
+        for name, shape in self.shapes.items():
+            shape.restore(stored["shapes"][name])
+        self.pace.restore(stored["pace"])
+        columns = (stored["samples"][name] for name in Sample._fields)
+        samples = [
+            Sample(
+                slot_number(slot),
+                whole(state, most=len(self.matrix) - 1),
+                number(entered, -1e38, slot),
+            )
+            for slot, state, entered in zip(*columns, strict=True)
+        ]
+        self.last = samples[-1] if samples else None
+        self.unlearned = list(pairwise(samples))
+        if any(start.slot >= end.slot for start, end in self.unlearned):
+            raise ValueError("its samples are out of order")
+        self.slots = whole(stored["slots"])
+        self.pairs = whole(stored["pairs"])
+        self.changes = whole(stored["changes"])
+        self.changes_learned = whole(stored["changes_learned"])
+        self._summarise()
 
     def _learn(self) -> None:
         starts, ends = zip(*self.unlearned, strict=True)
@@ -84,7 +124,7 @@ class Source:
         slots = start_slots[:, None] + gap_slots[:, None] * _PARTS
         dwell_slots = slots - entered_slots[:, None]
         parts = np.repeat(hazards[:, None] / len(_PARTS), len(_PARTS), axis=1)
-        for shape in self.shapes:
+        for shape in self.shapes.values():
             parts = shape.learn(before, shape.bins(slots, dwell_slots), parts, changed)
 
         mixing = 1 - self.matrix.diagonal() + self._returning
@@ -98,7 +138,7 @@ class Source:
         self._returning = return_chances(self.matrix)
         self._steadiness = float(self.pace.mixture.weights[0])
         peaks = np.ones(len(self.matrix))
-        for shape in self.shapes:
+        for shape in self.shapes.values():
             peaks *= shape.scales.max(axis=1)
         self.most_leaving = float(1 - (self.matrix.diagonal() ** peaks).min())
         """The highest chance of a change in one slot, over all states and times."""

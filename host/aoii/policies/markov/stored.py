@@ -1,0 +1,49 @@
+"""The values in a snapshot: written exactly, and checked as they are read back.
+
+An array is the base64 of its little-endian 32-bit floats, in row order. The learner keeps its
+counts at that precision, so nothing is lost.
+"""
+
+from base64 import b64decode, b64encode
+from typing import Any
+
+import numpy as np
+
+from aoii.policies.markov.arrays import Floats
+
+Stored = dict[str, Any]
+
+_LARGEST = 1e38
+_LEAST_COUNT = 1e-30
+
+
+def storable(array: Floats) -> Floats:
+    """Rounded to what `packed` keeps. A count that has all but faded becomes 0."""
+    return (array * (np.abs(array) > _LEAST_COUNT)).astype(np.float32).astype(np.float64)
+
+
+def packed(array: Floats) -> str:
+    return b64encode(array.astype("<f4").tobytes()).decode()
+
+
+def unpacked(text: str, like: Floats, least: float = 0, most: float = _LARGEST) -> Floats:
+    array = np.frombuffer(b64decode(text, validate=True), "<f4").reshape(like.shape)
+    if not ((least <= array) & (array <= most)).all():
+        raise ValueError("an array is out of range")
+    return array.astype(np.float64)
+
+
+def number(value: object, least: float = 0, most: float = _LARGEST) -> float:
+    if isinstance(value, bool) or not isinstance(value, int | float) or not least <= value <= most:
+        raise ValueError(f"{value!r} is not a number from {least:g} to {most:g}")
+    return value
+
+
+def whole(value: object, least: float = 0, most: float = 2**62) -> int:
+    if not isinstance(checked := number(value, least, most), int):
+        raise ValueError(f"{value!r} is not a whole number")
+    return checked
+
+
+def slot_number(value: object) -> int:
+    return whole(value, least=-(2**62))
