@@ -10,7 +10,18 @@ from aoii.errors import UserError
 
 # Each is the `command` of the module of that name. Such a module imports heavy libraries inside
 # its function, since `aoii --help` loads them all.
-COMMANDS = ["demo", "solve", "simulate", "reproduce", "init", "plan", "doctor", "flash", "monitor"]
+COMMANDS = [
+    "demo",
+    "replay",
+    "solve",
+    "simulate",
+    "reproduce",
+    "init",
+    "plan",
+    "doctor",
+    "flash",
+    "monitor",
+]
 
 
 class _Refusal(click.ClickException):

@@ -15,8 +15,8 @@ class Outcome(NamedTuple):
     transmissions: float
     samples: float
 
-    def cost(self, poll_cost: float) -> float:
-        return self.aoii + poll_cost * self.transmissions
+    def cost(self, poll_cost: float, sample_cost: float = 0.0) -> float:
+        return self.aoii + poll_cost * self.transmissions + sample_cost * self.samples
 
 
 def mean_outcome(outcomes: Sequence[Outcome]) -> Outcome:
