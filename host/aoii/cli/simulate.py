@@ -5,11 +5,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
+from click.core import ParameterSource
 
 from aoii.cli import options
 from aoii.cli.progress import progress_bar
-from aoii.durations import format_duration
+from aoii.durations import DAY_MS, format_duration
+from aoii.errors import UserError
 from aoii.model.parameters import Problem
+from aoii.policies import BUILT_IN
 
 if TYPE_CHECKING:
     from aoii.simulation.statistics import Estimate
@@ -22,6 +25,7 @@ if TYPE_CHECKING:
 @options.r(0.1)
 @options.success(0.5)
 @options.poll_cost(8)
+@options.polls_per_day()
 @options.sample_cost()
 @options.heartbeat()
 @options.period()
@@ -45,6 +49,7 @@ def command(
     r: float,
     success: float,
     poll_cost: float,
+    polls_per_day: float | None,
     sample_cost: float,
     heartbeat: str | None,
     period: int | None,
@@ -57,20 +62,26 @@ def command(
     csv_path: Path | None,
     as_json: bool,
 ) -> None:
-    """Measure a policy's cost and regret on a simulated source."""
+    """Measure a policy's cost and regret on a simulated source.
+
+    There is no regret with --mode watch or auto, --sample-cost or --polls-per-day.
+    """
     from aoii.simulation.curves import write_curves
     from aoii.simulation.experiment import Experiment, Point, run_experiment
-    from aoii.simulation.watch_experiment import WatchExperiment, run_watch_experiment
+    from aoii.simulation.watch_experiment import DailyBudget, WatchExperiment, run_watch_experiment
     from aoii.simulation.workers import Workers
 
+    budget = None
+    if polls_per_day is not None:
+        _check_budget(mode, policy)
+        budget, poll_cost = DailyBudget(polls_per_day, DAY_MS / slot_ms), 0
     problem = Problem(states, r, success, poll_cost)
     experiment = Experiment(problem, policy, slots, seed, period, tell_success=not learn_success)
     heartbeat_slots = options.heartbeat_slots(heartbeat, slot_ms)
-    sensing = WatchExperiment(experiment, mode, sample_cost, heartbeat_slots)
-    # Regret is defined for polling with free samples alone.
+    sensing = WatchExperiment(experiment, mode, sample_cost, heartbeat_slots, budget)
     run = (
         partial(run_experiment, experiment)
-        if mode == "poll" and not sample_cost
+        if sensing.has_regret
         else partial(run_watch_experiment, sensing)
     )
     name = policy if mode == "poll" else mode
@@ -100,6 +111,16 @@ def command(
     else:
         click.echo(f"transmissions {_show(end.poll_rate)} a slot")
         click.echo(f"samples       {_show(end.sample_rate)} a slot")
+    if budget:
+        spent = end.poll_rate.mean * budget.slots_per_day
+        click.echo(f"polls a day   {spent:,.1f} of {polls_per_day:g}, which the cost leaves out")
+
+
+def _check_budget(mode: str, policy: str) -> None:
+    if click.get_current_context().get_parameter_source("poll_cost") is not ParameterSource.DEFAULT:
+        raise UserError("--polls-per-day takes the place of --poll-cost. Give one of them.")
+    if mode == "poll" and policy in BUILT_IN and policy != "markov":
+        raise UserError(f"Policy {policy!r} cannot keep to --polls-per-day. Use --policy markov.")
 
 
 def _show(estimate: "Estimate") -> str:

@@ -35,6 +35,11 @@ def make_learner(
     from aoii.policies.watching import Auto, Watch
 
     check(**{name: value for name, value in available.items() if value is not None})
+    if available.get("polls_per_day") is not None:
+        raise UserError(
+            f"Mode {mode!r} cannot keep to {label('polls_per_day')}, since a watching node reports "
+            f"as often as its source changes. Give {label('poll_cost')}, or use mode 'poll'."
+        )
     if missing := [label(name) for name in ("states", "poll_cost") if available.get(name) is None]:
         raise UserError(f"Mode {mode!r} needs {' and '.join(missing)}.")
     states, poll_cost = available["states"], available["poll_cost"]

@@ -1,7 +1,10 @@
-"""Many seeded runs of a node whose samples count, scored by the AoII that occurs in each slot."""
+"""Many seeded runs, scored by the AoII that occurs in each slot.
+
+This is for what has no regret to be scored by: watching, samples that cost, and budgets.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from math import sqrt
 from typing import NamedTuple
@@ -22,6 +25,12 @@ from aoii.simulation.watch_loop import SampleLog, run_transmissions
 from aoii.simulation.workers import Workers
 
 MAX_WALKED_SLOTS = 10_000_000
+_BUDGET_PRICES = np.geomspace(1e-4, 1e14, 800).tolist()
+
+
+class DailyBudget(NamedTuple):
+    polls_per_day: float
+    slots_per_day: float
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,20 @@ class WatchExperiment:
     mode: str
     sample_cost: float
     heartbeat_slots: int
+    budget: DailyBudget | None = None
+
+    def __post_init__(self) -> None:
+        if not self.has_regret and self.base.slots > MAX_WALKED_SLOTS:
+            raise UserError(
+                "With --mode watch or auto, --sample-cost or --polls-per-day, every slot is "
+                f"simulated, so --slots must be at most {MAX_WALKED_SLOTS:,}. "
+                "Use more --runs instead."
+            )
+
+    @property
+    def has_regret(self) -> bool:
+        """If so, `base` is the same experiment, and runs faster."""
+        return self.mode == "poll" and not self.sample_cost and self.budget is None
 
     def new_learner(self) -> Policy:
         return make_learner(
@@ -38,16 +61,28 @@ class WatchExperiment:
             sample_cost=self.sample_cost,
             heartbeat_slots=self.heartbeat_slots,
             **self.base.facts(),
+            **(self.budget._asdict() if self.budget else {}),
         )
 
     def optimal_cost(self) -> float:
         """Of the best threshold or k that the mode allows, with the source known."""
         problem = self.base.problem
-        price = price_of_poll(problem.poll_cost, self.sample_cost, problem.success)
-        priced = Problem(problem.states, problem.r, problem.success, price)
-        polling = averages(priced, optimal_schedule(priced)).cost
+        if self.budget is not None:
+            # By Lagrange: the most, over all prices, of the least cost with the budget paid back.
+            rate = self.budget.polls_per_day / self.budget.slots_per_day
+            return max(self._polling_cost(price) - price * rate for price in [0, *_BUDGET_PRICES])
+        if self.mode == "poll":
+            return self._polling_cost(problem.poll_cost)
         watching = best_watching(problem, self.heartbeat_slots).cost + self.sample_cost
-        return {"poll": polling, "watch": watching}.get(self.mode, min(polling, watching))
+        if self.mode == "watch":
+            return watching
+        return min(watching, self._polling_cost(problem.poll_cost))
+
+    def _polling_cost(self, poll_cost: float) -> float:
+        problem = self.base.problem
+        price = price_of_poll(poll_cost, self.sample_cost, problem.success)
+        priced = replace(problem, poll_cost=price)
+        return averages(priced, optimal_schedule(priced)).cost
 
 
 class WatchPoint(NamedTuple):
@@ -73,11 +108,6 @@ def run_watch_experiment(
     workers: Workers,
     on_run: Callable[[], None] = lambda: None,
 ) -> list[WatchPoint]:
-    if experiment.base.slots > MAX_WALKED_SLOTS:
-        raise UserError(
-            "With --mode watch or auto, or a --sample-cost, every slot is simulated, so "
-            f"--slots must be at most {MAX_WALKED_SLOTS:,}. Use more --runs instead."
-        )
     mean = RunningMean()
     for figures in workers.map(partial(_run_once, experiment), range(runs)):
         mean.add(figures)
@@ -96,7 +126,7 @@ class _DrawnWorld:
         steps = random.integers(1, problem.states, slots, np.int32)
         steps *= random.random(slots) < (problem.states - 1) * problem.r
         self.states = (steps.cumsum(dtype=np.int32) % problem.states).astype(np.uint8)
-        self._states = self.states.tobytes()
+        self._states: bytes = self.states.tobytes()
         self._polls_lost = random.random(slots) >= sqrt(problem.success)
         self._replies_lost = random.random(slots) >= sqrt(problem.success)
 

@@ -13,8 +13,10 @@ import numpy as np
 
 from aoii.model.candidates import CHANGE_CHANCES, Floats, least_cost
 from aoii.model.watching import price_of_poll, watching_averages
+from aoii.policies.watching.snapshots import array
 
 _MEMORY_SLOTS = 20_000
+# Snapshots hold a value for each of these, so a new grid needs a new format.
 _GRID = slice(None, None, 4)
 _CHANCES = CHANGE_CHANCES[_GRID]
 # Jeffreys' prior for the chance of a change in one slot.
@@ -50,11 +52,29 @@ class Comparison:
         success = exp(round(20 * log(success)) / 20)
         return Costs(*(_cost_tables(*self._setting, success) @ weights / weights.sum()).tolist())
 
-    def snapshot(self) -> list[Any]:
-        return list(self._log_likelihood.tolist())
+    def aoii_per_difference(self, gap_slots: int) -> float:
+        """The AoII summed between two replies, over the chance that they differ.
 
-    def restore(self, snapshot: list[Any]) -> None:
-        self._log_likelihood = np.array(snapshot)
+        Charged to each pair that does differ, it has the mean of the AoII that nobody saw.
+        """
+        r = float(_CHANCES[(_LOG_PRIOR + self._log_likelihood).argmax()]) / (self._states - 1)
+        mixing = self._states * r
+        # The closed form cancels here, where a gap holds one change at most.
+        if mixing * gap_slots < 1e-3:
+            return (gap_slots**2 - 1) / 6
+        mixed = 1 - (1 - mixing) ** gap_slots
+        summed_aoii = (
+            gap_slots * (self._states - 1) / mixing
+            + (1 - mixing) * mixed / mixing**2
+            - (1 - r) * (1 - (1 - r) ** gap_slots) / r**2
+        )
+        return max(summed_aoii, 0) / (mixed * (1 - 1 / self._states))
+
+    def snapshot(self) -> dict[str, Any]:
+        return {"log_likelihood": self._log_likelihood.tolist()}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self._log_likelihood = array(snapshot["log_likelihood"], _CHANCES, least=-1e38)
 
 
 @lru_cache(maxsize=512)

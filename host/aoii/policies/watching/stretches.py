@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from aoii.model.candidates import Floats
+from aoii.policies.watching.snapshots import array
 from aoii.policies.watching.summary import LEAST, MIDDLE, Summary
 
 # A state's counts are halved on reaching this many stretches, so that they follow a change.
@@ -26,6 +27,14 @@ _CODES = len(LEAST)
 _ENDED = slice(0, _CODES)
 _UNFINISHED = slice(_CODES, 2 * _CODES)
 _HELD_SLOTS, _MOVES, _MOVE_CHANCES, _FIRST_SUCCESSOR = range(2 * _CODES, 2 * _CODES + 4)
+_STORED_COLUMNS: dict[str, int | slice] = {
+    "ended": _ENDED,
+    "unfinished": _UNFINISHED,
+    "held_slots": _HELD_SLOTS,
+    "moves": _MOVES,
+    "move_chances": _MOVE_CHANCES,
+    "successors": slice(_FIRST_SUCCESSOR, None),
+}
 
 
 class Stretches:
@@ -84,12 +93,9 @@ class Stretches:
     def slots_per_stretch(self, held: int) -> float:
         return float((self._table[held, _HELD_SLOTS] + 1) / (self.counts()[held] + 0.5))
 
-    def snapshot(self) -> list[Any]:
-        """The cells that are not 0, and their values."""
-        cells = np.flatnonzero(self._table)
-        return [cells.tolist(), self._table.flat[cells].tolist()]
+    def snapshot(self) -> dict[str, Any]:
+        return {name: self._table[:, place].tolist() for name, place in _STORED_COLUMNS.items()}
 
-    def restore(self, snapshot: list[Any]) -> None:
-        cells, values = snapshot
-        self._table[:] = 0
-        self._table.flat[cells] = values
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        for name, place in _STORED_COLUMNS.items():
+            self._table[:, place] = array(snapshot[name], self._table[:, place])

@@ -8,10 +8,13 @@ import numpy as np
 
 from aoii.errors import UserError
 from aoii.policies.interface import Reply
+from aoii.policies.markov.stored import number, slot_number, whole
 from aoii.policies.watch_interface import Belief
 from aoii.policies.watching.patience import best_patience
+from aoii.policies.watching.snapshots import heading, reading
 from aoii.policies.watching.stretches import Stretches
 from aoii.policies.watching.summary import LEAST, Summary
+from aoii_protocol.watch import MAX_TRIES
 
 _MEMORY_TRIES = 512
 # k is chosen again when the reports have grown by this share, or this many.
@@ -33,6 +36,18 @@ class _Last:
     state_before: int | None
     """What the node had acknowledged when it sent this."""
 
+    @classmethod
+    def restored(cls, stored: dict[str, Any], states: int) -> "_Last":
+        before = stored["state_before"]
+        return cls(
+            slot_number(stored["slot"]),
+            whole(stored["state"], 0, states),
+            whole(stored["patience_slots"], 1, LEAST[-1]),
+            whole(stored["serial"], 0, 3),
+            whole(stored["tries"], 0, MAX_TRIES),
+            None if before is None else whole(before, 0, states),
+        )
+
 
 class Watch:
     watching = True
@@ -50,6 +65,7 @@ class Watch:
         self._last: _Last | None = None
         self._reports = self._reports_at_next_fit = 0
         self._answered, self._tries = 2.0, 2.5
+        self._polls_missed = 0
 
     @property
     def patience_slots(self) -> list[int]:
@@ -63,7 +79,12 @@ class Watch:
         return None
 
     def observe(self, slot: int, reply: Reply | None) -> None:
-        self._count_tries(1, answered=reply is not None)
+        # A run of misses counts for no more than a report's tries can: the rest is an outage.
+        if reply is None:
+            self._polls_missed = min(self._polls_missed + 1, MAX_TRIES - 1)
+        else:
+            self._count_answer(self._polls_missed + 1)
+            self._polls_missed = 0
 
     def is_news(self, summary: Summary) -> bool:
         """False for a summary that has been heard before, and for a new watcher's empty one."""
@@ -107,26 +128,42 @@ class Watch:
         return Belief(float(1 / total), float(aoii / total))
 
     def snapshot(self) -> dict[str, Any]:
-        return {
+        return heading("watch", self._states) | {
+            "poll_cost": self._poll_cost,
             "stretches": self._stretches.snapshot(),
             "patience_slots": list(self._patience_slots),
-            "last": self._last and asdict(self._last),
-            "reports": [self._reports, self._reports_at_next_fit],
-            "link": [self._answered, self._tries],
+            "last_report": self._last and asdict(self._last),
+            "reports": self._reports,
+            "reports_at_next_fit": self._reports_at_next_fit,
+            "answered": self._answered,
+            "tries": self._tries,
+            "polls_missed": self._polls_missed,
         }
 
     def restore(self, snapshot: dict[str, Any]) -> None:
-        if (states := len(snapshot["patience_slots"]) - 1) != self._states:
-            raise UserError(f"The snapshot is of {states} states, not {self._states}.")
-        self._stretches.restore(snapshot["stretches"])
-        self._patience_slots = list(snapshot["patience_slots"])
-        self._last = snapshot["last"] and _Last(**snapshot["last"])
-        self._reports, self._reports_at_next_fit = snapshot["reports"]
-        self._answered, self._tries = snapshot["link"]
+        """Raises ValueError, and changes nothing, if the snapshot does not fit."""
+        with reading(snapshot, "watch", self._states):
+            stretches = Stretches(self._states + 1)
+            stretches.restore(snapshot["stretches"])
+            patience_slots = [whole(k, 1, LEAST[-1]) for k in snapshot["patience_slots"]]
+            if len(patience_slots) != len(self._patience_slots):
+                raise ValueError("its 'patience_slots' are too few or too many")
+            if (last := snapshot["last_report"]) is not None:
+                last = _Last.restored(last, self._states)
+            reports = whole(snapshot["reports"]), whole(snapshot["reports_at_next_fit"])
+            answered = number(snapshot["answered"], least=1)
+            tries = number(snapshot["tries"], answered, 2 * _MEMORY_TRIES)
+            polls_missed = whole(snapshot["polls_missed"], 0, MAX_TRIES - 1)
+            repriced = number(snapshot["poll_cost"]) != self._poll_cost
+        self._stretches, self._patience_slots, self._last = stretches, patience_slots, last
+        self._reports, self._reports_at_next_fit = reports
+        self._answered, self._tries, self._polls_missed = answered, tries, polls_missed
+        if repriced:
+            self._patience_slots = best_patience(stretches, self._poll_cost, self.success)
 
     def _learn(self, slot: int, told: Summary, last: _Last) -> None:
         # A new serial shows that the last try heard was the one acknowledged.
-        self._count_tries(max(last.tries, 1), answered=True)
+        self._count_answer(max(last.tries, 1))
         self._stretches.add_holding(last.state, max(slot - last.slot, 0), told)
         if last.state_before is not None:
             self._stretches.add_cut(last.state_before, last.state, told)
@@ -138,10 +175,9 @@ class Watch:
             batch = min(int(self._reports * _REFIT_SHARE), _MOST_REPORTS_PER_FIT)
             self._reports_at_next_fit = self._reports + batch
 
-    def _count_tries(self, tries: int, answered: bool) -> None:
-        self._answered += answered
+    def _count_answer(self, tries: int) -> None:
+        self._answered += 1
         self._tries += tries
-        # Only on an answer, so that an outage cannot wear the estimate down to nothing.
-        if answered and self._tries >= _MEMORY_TRIES:
-            self._answered = max(self._answered / 2, 1)
+        if self._tries >= _MEMORY_TRIES:
+            self._answered /= 2
             self._tries /= 2
