@@ -27,6 +27,8 @@ _FIRST_BAR_EXCHANGES = 2
 _BAR_GROWTH = 4
 _MOST_RECENT_CHANGES = 100
 _CHANGES_MEMORY_SLOTS = 100_000
+# A silence counts for no more than this, or an outage would wipe the evidence and then decide.
+_MOST_WEIGHED_SLOTS = 1000
 # On a slow source, the best schedule spends two thirds of its cost on polls.
 _POLLS_SHARE = 2 / 3
 
@@ -127,14 +129,19 @@ class Auto:
 
     def hear(self, slot: int, state: int | None, summary: int) -> int:
         told = Summary.unpack(summary)
-        news = self._watch.is_news(told)
+        news, overdue = self._watch.is_news(told), self._watch.is_overdue(slot)
+        repeated = self._watch.is_repeat(told)
         patience_slots = self._watch.hear(slot, state, summary)
-        self._now.reply_slot = None
-        if self.watching:
-            if news:
-                self._imagine_polls(slot, state, told)
-                self._weigh(slot)
-            self._now.report_state = state
+        now = self._now
+        now.reply_slot = None
+        if news and not overdue and self.watching:
+            self._imagine_polls(slot, state, told)
+            self._weigh(slot)
+        elif overdue or not repeated:
+            # Nothing vouches for the slots before this report, so they must not pass for calm.
+            now.weighed_slot = now.sample_slot = slot
+            now.sample_state = state
+        now.report_state = state
         return patience_slots if self.watching else STOP_WATCHING
 
     def belief(self, slot: int) -> Belief | None:
@@ -213,6 +220,7 @@ class Auto:
         slots = 0 if now.weighed_slot is None else max(slot - now.weighed_slot, 0)
         now.weighed_slot = slot
         now.recent_changes *= exp(-slots / _CHANGES_MEMORY_SLOTS)
+        slots = min(slots, _MOST_WEIGHED_SLOTS)
         self._comparison.forget(slots)
 
         polling, watching = self._comparison.costs(self.success)

@@ -20,7 +20,7 @@ _MEMORY_TRIES = 512
 # k is chosen again when the reports have grown by this share, or this many.
 _REFIT_SHARE = 1 / 16
 _MOST_REPORTS_PER_FIT = 32
-# A heartbeat this late is taken to mean that the node's silence no longer vouches for the state.
+# A heartbeat may be this late through lost frames alone.
 _OVERDUE_SLOTS = 16
 
 
@@ -90,6 +90,15 @@ class Watch:
         """False for a summary that has been heard before, and for a new watcher's empty one."""
         return self._last is not None and summary.serial == self._last.serial % 3 + 1
 
+    def is_repeat(self, summary: Summary) -> bool:
+        """Serial 0 may be from yet another new watcher, so it never counts as a repeat."""
+        return self._last is not None and summary.serial == self._last.serial != 0
+
+    def is_overdue(self, slot: int) -> bool:
+        """Whether the node's silence has stopped vouching for its state."""
+        last = self._last
+        return last is None or slot - last.slot > self._heartbeat_slots + _OVERDUE_SLOTS
+
     def hear(self, slot: int, state: int | None, summary: int) -> int:
         if state is not None and not 0 <= state < self._states:
             raise UserError(
@@ -101,7 +110,7 @@ class Watch:
         if last and self.is_news(told):
             self._learn(slot, told, last)
             state_before = last.state
-        elif last and told.serial == last.serial:
+        elif last and self.is_repeat(told):
             state_before = last.state_before
         patience_slots = self._patience_slots[row]
         self._last = _Last(slot, row, patience_slots, told.serial, told.tries, state_before)
@@ -119,7 +128,7 @@ class Watch:
         right_slots = max(self._stretches.slots_per_stretch(last.state) - waited + 1, 1)
         odds = np.interp(ages, LEAST[1:], survival) / right_slots
         older_odds = 0.0
-        if silent_slots <= self._heartbeat_slots + _OVERDUE_SLOTS:
+        if not self.is_overdue(slot):
             odds *= (1 - sqrt(self.success)) ** np.maximum(ages - last.patience_slots + 1, 0)
         else:
             older_odds = odds[-1] * (silent_slots - len(ages))
@@ -164,7 +173,8 @@ class Watch:
     def _learn(self, slot: int, told: Summary, last: _Last) -> None:
         # A new serial shows that the last try heard was the one acknowledged.
         self._count_answer(max(last.tries, 1))
-        self._stretches.add_holding(last.state, max(slot - last.slot, 0), told)
+        held_slots = min(max(slot - last.slot, 0), self._heartbeat_slots + _OVERDUE_SLOTS)
+        self._stretches.add_holding(last.state, held_slots, told)
         if last.state_before is not None:
             self._stretches.add_cut(last.state_before, last.state, told)
 
