@@ -8,7 +8,18 @@ boot counter and serial number go into it: nothing recorded earlier opens under 
 import binascii
 import os
 
-from aoii_protocol.frames import BOOT_BYTES, SERIAL_BYTES, Accept, Call, Frame, Join, Poll, Sync
+from aoii_protocol.frames import (
+    BOOT_BYTES,
+    SERIAL_BYTES,
+    Accept,
+    Ack,
+    Call,
+    Frame,
+    Join,
+    Poll,
+    Sync,
+    Watch,
+)
 from aoii_protocol.packets import (
     Sealer,
     counter_of,
@@ -23,7 +34,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 _BOOT_FILE = "aoii_boots"
-_FROM_HOST = (Poll, Sync)
+_FROM_HOST = (Poll, Sync, Watch)
 
 
 def count_boot() -> int:
@@ -42,6 +53,8 @@ class Session:
         self.terms = terms
         self.counter = -1
         self._kinds_seen = 0  # at that counter, a bit for each
+        self.next_watch = 0
+        """The first counter in whose turn the node has not watched. It never goes back."""
         self._key = key
         self._sealer = Sealer(node, key)
 
@@ -51,7 +64,14 @@ class Session:
         # The node's own packets are under this key too, and may be played back to it.
         if not isinstance(frame, _FROM_HOST):
             return None
-        counter = counter_of(packet)
+        return self._if_fresh(frame, counter_of(packet))
+
+    def open_ack(self, packet: bytes, counter: int) -> Frame | None:
+        """Of the report with this counter."""
+        frame = self._sealer.open(packet, counter_stamp(counter))
+        return self._if_fresh(frame, counter) if isinstance(frame, Ack) else None
+
+    def _if_fresh(self, frame: Frame, counter: int) -> Frame | None:
         if counter > self.counter:
             self.counter = counter
             self._kinds_seen = 0
@@ -65,12 +85,13 @@ class Session:
 
     def save(self) -> "list[Any]":
         key = binascii.hexlify(self._key).decode()
-        return [key, self.serial, self.terms.values(), self.counter, self._kinds_seen]
+        counters = [self.counter, self._kinds_seen, self.next_watch]
+        return [key, self.serial, self.terms.values(), counters]
 
     @staticmethod
     def restored(node: int, saved: "list[Any]") -> "Session":
         session = Session(node, binascii.unhexlify(saved[0]), saved[1], Join(*saved[2]))
-        session.counter, session._kinds_seen = saved[3:]
+        session.counter, session._kinds_seen, session.next_watch = saved[3]
         return session
 
 

@@ -1,14 +1,15 @@
 """The node: answers the host, takes its probe, and otherwise waits.
 
 A node that listens always needs only its probe timer. One that sleeps listens in its windows,
-and for a while after it has called or been offered a session. A node calls, ever more rarely,
-while it cannot expect the host to reach it: when it is unsure of its session, or sleeps and has
-no windows.
+and for a while after it has spoken unasked or been offered a session. One that watches has no
+windows. A node calls while it cannot count on the host: when it is unsure of its session, when it
+sleeps and has no windows, or when its reports have gone unacknowledged.
 """
 
 import binascii
 
 from aoii_firmware.board import Board
+from aoii_firmware.calls import LONGEST_CALL_GAP_MS, Calls
 from aoii_firmware.clock import Clock
 from aoii_firmware.keyring import Keyring, Session, count_boot
 from aoii_firmware.link import Link
@@ -18,23 +19,34 @@ from aoii_firmware.sources import make_source
 from aoii_firmware.turns import Turns
 from aoii_firmware.windows import Windows
 from aoii_protocol import version_number
-from aoii_protocol.frames import BATTERY_STEP_MV, Accept, AskStatus, Join, Poll, Status, Sync
+from aoii_protocol.frames import (
+    BATTERY_STEP_MV,
+    Accept,
+    Ack,
+    AskStatus,
+    Join,
+    Poll,
+    Report,
+    Status,
+    Sync,
+    Watch,
+)
 from aoii_protocol.packets import kind_of, packet_bytes
-from aoii_protocol.synthetic import CALL, draw
 from aoii_protocol.timing import ANSWER_WAIT_MS, RETRY_TURNS
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_SHORTEST_CALL_GAP_MS = 4000
-_LONGEST_CALL_GAP_MS = 600_000
+    from aoii_firmware.watching import Watching
+
 _QUIET_SLOTS_BEFORE_RESTART = 32
 _BATTERY_EVERY_MS = 3_600_000
+_LONGEST_REST_MS = 172_800_000  # longer than any slot
 
 
 class Node:
-    KEPT = ("_lost_since_ms", "_call_ms", "_restart_ms", "_battery_mv", "_battery_due_ms")
+    KEPT = ("_unheard", "_restart_ms", "_battery_mv", "_battery_due_ms")
 
     def __init__(self, clock: Clock, board: Board, link: Link, settings: "dict[str, Any]") -> None:
         self._clock = clock
@@ -51,10 +63,12 @@ class Node:
         self._turns = Turns()
         self._windows = Windows(self._turns, self._longest_downlink_ms)
         self._sleeper = Sleeper(clock, board, settings["sleep"] == "deep")
-        self._kept = (self, self._sampler, self._sampler.source, self._turns, self._windows, link)
+        self._calls = Calls(self._id)
+        sampler = self._sampler
+        self._kept = (self, sampler, sampler.source, self._turns, self._windows, self._calls, link)
+        self._watching: Watching | None = None
+        self._unheard = False
         self._listen_until_ms = 0
-        self._lost_since_ms = 0
-        self._call_ms: int | None = None
         self._restart_ms = STAY_AWAKE_MS
         self._battery_mv = self._battery_due_ms = 0
 
@@ -63,14 +77,17 @@ class Node:
         while True:
             now_ms = self._clock.now_ms()
             window = self._windows.upcoming(now_ms) if self._sleeps else None
-            self._plan_calls(now_ms, window is not None)
-            probe_ms = self._probe_ms()
+            self._calls.plan(now_ms, window is None and self._is_lost())
+            probe_ms, call_ms = self._probe_ms(), self._calls.due_ms
+            watch_ms = self._watching.due_ms() if self._watching else None
             if probe_ms is not None and now_ms >= probe_ms:
                 self._sampler.probe()
-            elif self._call_ms is not None and now_ms >= self._call_ms:
-                self._call(now_ms)
+            elif watch_ms is not None and now_ms >= watch_ms:
+                self._watch(now_ms)
+            elif call_ms is not None and now_ms >= call_ms:
+                self._calls.unanswered_at(self._speak(self._keyring.call()))
             else:
-                self._wait(now_ms, window, [probe_ms, self._call_ms])
+                self._wait(now_ms, window, [probe_ms, watch_ms, call_ms])
 
     def _start(self) -> None:
         saved = self._sleeper.wake()
@@ -78,12 +95,15 @@ class Node:
             self._keyring.restore(saved[0])
             for part, values in zip(self._kept, saved[1]):
                 put_back(part, values)
+            if saved[2]:
+                self._start_watching(saved[2][0]).restore(saved[2])
         else:
             self._keyring.boot = count_boot()
             self._listen_until_ms = STAY_AWAKE_MS
 
     def _save(self) -> "list[Any]":
-        return [self._keyring.save(), [values_of(part) for part in self._kept]]
+        watching = self._watching.save() if self._watching else None
+        return [self._keyring.save(), [values_of(part) for part in self._kept], watching]
 
     def _wait(self, now_ms: int, window: tuple[int, int] | None, due: "list[int | None]") -> None:
         if not self._sleeps:
@@ -97,7 +117,7 @@ class Node:
             listening = now_ms >= window[0]
             change_ms = window[1] if listening else window[0]
         else:
-            listening, change_ms = False, now_ms + 2 * _LONGEST_CALL_GAP_MS
+            listening, change_ms = False, now_ms + _LONGEST_REST_MS
         until_ms = min([change_ms] + [at_ms for at_ms in due if at_ms is not None])
         if listening:
             packet = self._link.receive(until_ms)
@@ -111,7 +131,7 @@ class Node:
         # Half a slot off, since a restart makes the radio deaf for a moment.
         slot_ms = self._turns.slot_ms
         slots = max(_QUIET_SLOTS_BEFORE_RESTART, STAY_AWAKE_MS // slot_ms) if slot_ms else 0
-        self._restart_ms = now_ms + (slots * slot_ms + slot_ms // 2 or _LONGEST_CALL_GAP_MS)
+        self._restart_ms = now_ms + (slots * slot_ms + slot_ms // 2 or LONGEST_CALL_GAP_MS)
 
     def _probe_ms(self) -> int | None:
         """As soon as no poll can come in that slot, whose reading would do for the probe too."""
@@ -122,30 +142,25 @@ class Node:
         patience_ms = self._turns.doubt_ms(counter, 0) + self._longest_downlink_ms
         return self._turns.start_ms(counter) + min(patience_ms, self._turns.slot_ms // 2)
 
-    def _plan_calls(self, now_ms: int, has_window: bool) -> None:
+    def _is_lost(self) -> bool:
+        if self._watching:
+            return False
         keyring = self._keyring
-        if has_window or (not self._sleeps and keyring.session and not keyring.offered):
-            self._call_ms = None
-        elif self._call_ms is None:
-            self._lost_since_ms = now_ms
-            self._call_ms = now_ms + self._scattered_ms(_SHORTEST_CALL_GAP_MS // 2)
+        return self._sleeps or self._unheard or not keyring.session or bool(keyring.offered)
 
-    def _call(self, now_ms: int) -> None:
-        self._link.send(self._keyring.call())
+    def _speak(self, packet: bytes) -> int:
+        """Sends, and listens for an answer. Returns until when."""
+        self._link.send(packet)
         answered_ms = self._clock.now_ms() + ANSWER_WAIT_MS + self._longest_downlink_ms
         self._listen_until_ms = max(self._listen_until_ms, answered_ms)
-        gap_ms = min(
-            max((now_ms - self._lost_since_ms) // 8, _SHORTEST_CALL_GAP_MS), _LONGEST_CALL_GAP_MS
-        )
-        self._call_ms = answered_ms + gap_ms // 2 + self._scattered_ms(gap_ms // 2)
-
-    def _scattered_ms(self, longest_ms: int) -> int:
-        """Keeps nodes that lost touch together from calling together."""
-        return draw(0, self._id, self._clock.now_ms(), CALL) % longest_ms
+        return answered_ms
 
     def _handle(self, packet: bytes) -> None:
         if kind_of(packet) is Join:
             self._consider_join(packet)
+            return
+        if kind_of(packet) is Ack:
+            self._take_ack(packet)
             return
         previous = self._keyring.session
         frame = self._keyring.open(packet)
@@ -155,6 +170,7 @@ class Node:
         if session is not previous:
             self._begin(session.terms)
         sent_ms = self._link.heard_at_ms - self._link.airtime_ms(len(packet))
+        self._watching = None
         if isinstance(frame, Poll):
             self._answer(session, frame)
             self._turns.mark(session.counter, sent_ms - frame.late_ms)
@@ -162,8 +178,47 @@ class Node:
         elif isinstance(frame, Sync):
             self._turns.mark(session.counter, sent_ms + frame.turn_in_ms)
             self._windows.lease(session.counter, frame.lease_slots, 0)
+        elif isinstance(frame, Watch):
+            self._turns.mark(session.counter, sent_ms + frame.turn_in_ms)
+            self._windows.close()
+            self._sampler.forget()
+            session.next_watch = max(session.next_watch, session.counter)
+            self._start_watching(frame.heartbeat_slots)
+        self._heard_host(sent_ms)
+
+    def _heard_host(self, at_ms: int) -> None:
+        self._unheard = False
         self._listen_until_ms = 0
-        self._postpone_restart(sent_ms)
+        self._postpone_restart(at_ms)
+
+    def _start_watching(self, heartbeat_slots: int) -> "Watching":
+        from aoii_firmware.watching import Watching  # a polled node saves the memory
+
+        assert self._keyring.session
+        self._watching = Watching(self._id, self._keyring.session, self._turns, heartbeat_slots)
+        return self._watching
+
+    def _watch(self, now_ms: int) -> None:
+        session, watching = self._keyring.session, self._watching
+        assert session
+        assert watching
+        counter = watching.take_turn(now_ms)
+        state = self._sampler.read(session.terms.first_slot + counter)
+        if watching.must_report(counter, state):
+            report = Report(state, watching.watcher.summary(), self._battery_steps())
+            packet = session.seal(report, counter)
+            watching.reported(counter, self._clock.now_ms())
+            self._speak(packet)
+        elif watching.is_over:
+            self._watching = None
+            self._unheard = True
+
+    def _take_ack(self, packet: bytes) -> None:
+        if self._watching and self._watching.take_ack(packet):
+            self._heard_host(self._link.heard_at_ms)
+            if self._watching.is_over:
+                self._watching = None
+                self._windows.lease(self._turns.counter + 1, 0, 0)
 
     def _consider_join(self, packet: bytes) -> None:
         accept = self._keyring.accept(packet, self._accept)
@@ -172,23 +227,25 @@ class Node:
             self._link.send(accept)
             # The host's first frame under the new session tells the node when its turns are.
             self._listen_until_ms = self._clock.now_ms() + 2 * offered.terms.slot_ms + 15_000
-            self._lost_since_ms = self._call_ms = self._listen_until_ms
+            self._calls.put_off(self._listen_until_ms)
 
     def _begin(self, terms: Join) -> None:
         self._turns.begin(terms.slot_ms)
         self._sampler.forget()
         self._sampler.source.begin(terms.first_slot - 1, terms.chain_state)
 
-    def _answer(self, session: Session, request: Poll) -> None:
-        if self._clock.now_ms() >= self._battery_due_ms or isinstance(request, AskStatus):
+    def _battery_steps(self) -> int:
+        if self._clock.now_ms() >= self._battery_due_ms:
             self._battery_mv = self._board.battery_mv()
             self._battery_due_ms = self._clock.now_ms() + _BATTERY_EVERY_MS
-        battery_mv = self._battery_mv
+        return min(self._battery_mv // BATTERY_STEP_MV, 0xFF)
+
+    def _answer(self, session: Session, request: Poll) -> None:
         answer: Any
         if isinstance(request, AskStatus):
             answer = Status(
                 version_number(),
-                min(battery_mv, 0xFFFF),
+                min(self._board.battery_mv(), 0xFFFF),
                 self._clock.now_ms() // 1000,
                 self._link.rssi_dbm,
                 self._link.snr_quarter_db,
@@ -197,5 +254,5 @@ class Node:
             )
         else:
             slot = session.terms.first_slot + session.counter
-            answer = self._sampler.answer(slot, min(battery_mv // BATTERY_STEP_MV, 0xFF))
+            answer = self._sampler.answer(slot, self._battery_steps())
         self._link.send(session.seal(answer, session.counter))

@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 # After power-on the CPU stays awake this long, so that a flashing tool can get in.
 STAY_AWAKE_MS = 60_000
 
-_FIRST_BOOT_GUESS_MS = 3000
+# Until a boot has been timed, it is hoped to be quick and allowed to be slow.
+_QUICK_BOOT_MS = 300
+_SLOW_BOOT_MS = 3000
 
 
 def values_of(part: "Any") -> "list[Any]":
@@ -40,15 +42,17 @@ class Sleeper:
         self._clock = clock
         self._board = board
         self._deep = deep
-        self._boot_ms = _FIRST_BOOT_GUESS_MS
+        self._boot_ms = 0
 
     def rest(self, until_ms: int, save: "Callable[[], Any]") -> None:
         """Returns at `until_ms`, or sleeps deeply and has the board boot again shortly before."""
         now_ms = self._clock.now_ms()
         if now_ms < STAY_AWAKE_MS:
             self._clock.pause(min(until_ms, STAY_AWAKE_MS), light_sleep=False)
-        elif self._deep and until_ms - now_ms > BOOTS_TO_BREAK_EVEN * self._boot_ms:
-            sleep_ms = until_ms - now_ms - self._boot_ms * 3 // 2
+        elif self._deep and until_ms - now_ms > BOOTS_TO_BREAK_EVEN * (
+            self._boot_ms or _QUICK_BOOT_MS
+        ):
+            sleep_ms = until_ms - now_ms - (self._boot_ms or _SLOW_BOOT_MS) * 3 // 2
             machine.RTC().memory(json.dumps([now_ms, _rtc_ms(), sleep_ms, save()]).encode())
             self._board.hold_pins()
             machine.deepsleep(sleep_ms)
@@ -68,5 +72,5 @@ class Sleeper:
         slept_at_ms, slept_at_rtc_ms, sleep_ms, saved = json.loads(memory)
         away_ms = _rtc_ms() - slept_at_rtc_ms
         self._clock.skip(slept_at_ms + away_ms - self._clock.now_ms())
-        self._boot_ms = min(max(away_ms - sleep_ms, 100), 2 * _FIRST_BOOT_GUESS_MS)
+        self._boot_ms = min(max(away_ms - sleep_ms, 100), 2 * _SLOW_BOOT_MS)
         return saved

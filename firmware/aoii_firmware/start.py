@@ -1,5 +1,6 @@
 """Starts the role that the board's settings name. A flashed board's main.py calls `run`."""
 
+import gc
 import json
 import sys
 import time
@@ -19,6 +20,9 @@ _CRASH_PAUSE_MS = 5000
 
 def run() -> None:
     """Runs until Ctrl-C. After any other error it shows the cause and reboots."""
+    if sys.implementation.name == "micropython":
+        # Collecting only once the heap is full leaves it in pieces too small to load a module.
+        gc.threshold(gc.mem_free() // 16)
     try:
         with open(_SETTINGS_FILE) as file:
             settings = json.load(file)

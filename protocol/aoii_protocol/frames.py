@@ -8,6 +8,7 @@ MAX_STATES = 64
 MAX_COUNTER = 0xFFFFFF
 MAX_LEASE_SLOTS = 255
 MAX_PROBE_AGE_SLOTS = 0xFFFF
+MAX_HEARTBEAT_SLOTS = 0xFFFF
 SENSOR_FAULT = 0xFF  # in place of a state
 BATTERY_STEP_MV = 20
 
@@ -161,4 +162,58 @@ class Status(Frame):
         self.radio_faults = radio_faults
 
 
-FRAMES: tuple[type[Frame], ...] = (Poll, Reply, Join, Accept, Call, Sync, AskStatus, Status)
+class Watch(Frame):
+    """Host to node: watch from this counter's turn on, which begins in `turn_in_ms`."""
+
+    KIND = 9
+    STAMP_BYTES = COUNTER_BYTES
+    LAYOUT = ">Hi"
+    FIELDS = ("heartbeat_slots", "turn_in_ms")
+
+    def __init__(self, heartbeat_slots: int, turn_in_ms: int) -> None:
+        self.heartbeat_slots = heartbeat_slots
+        self.turn_in_ms = turn_in_ms
+
+
+class Report(Frame):
+    """Node to host, unasked: the state in this counter's slot."""
+
+    KIND = 10
+    STAMP_BYTES = COUNTER_BYTES
+    LAYOUT = ">BIB"
+    FIELDS = ("state", "summary", "battery_steps")
+
+    def __init__(self, state: int, summary: int, battery_steps: int) -> None:
+        self.state = state
+        self.summary = summary
+        self.battery_steps = battery_steps
+
+
+class Ack(Frame):
+    """Host to node, under its report's stamp. A patience of 0 ends the watch.
+
+    `late_ms` is how long after the start of the node's turn the report was sent.
+    """
+
+    KIND = 11
+    LAYOUT = ">Hi"
+    FIELDS = ("patience_slots", "late_ms")
+
+    def __init__(self, patience_slots: int, late_ms: int) -> None:
+        self.patience_slots = patience_slots
+        self.late_ms = late_ms
+
+
+FRAMES: tuple[type[Frame], ...] = (
+    Poll,
+    Reply,
+    Join,
+    Accept,
+    Call,
+    Sync,
+    AskStatus,
+    Status,
+    Watch,
+    Report,
+    Ack,
+)

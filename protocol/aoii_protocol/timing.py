@@ -4,7 +4,7 @@
 # after. It covers the jitter of the host, USB and the gateway.
 TURN_MARGIN_MS = 50
 
-# How long a node listens for the start of an answer to its call.
+# How long a node listens for the start of an answer to its call or report.
 ANSWER_WAIT_MS = 600
 
 # A node that has answered listens in this many more turns, in case its reply was lost.

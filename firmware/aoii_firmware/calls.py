@@ -1,0 +1,34 @@
+"""When a node that the host cannot reach calls: at once, and then ever more rarely."""
+
+from aoii_protocol.synthetic import CALL, draw
+
+LONGEST_CALL_GAP_MS = 600_000
+_SHORTEST_CALL_GAP_MS = 4000
+
+
+class Calls:
+    KEPT = ("due_ms", "_lost_since_ms")
+
+    def __init__(self, node: int) -> None:
+        self._node = node
+        self.due_ms: int | None = None
+        self._lost_since_ms = 0
+
+    def plan(self, now_ms: int, is_lost: bool) -> None:
+        if not is_lost:
+            self.due_ms = None
+        elif self.due_ms is None:
+            self._lost_since_ms = now_ms
+            self.due_ms = self._scattered_ms(now_ms, _SHORTEST_CALL_GAP_MS // 2)
+
+    def unanswered_at(self, at_ms: int) -> None:
+        gap_ms = max((at_ms - self._lost_since_ms) // 8, _SHORTEST_CALL_GAP_MS)
+        half_ms = min(gap_ms, LONGEST_CALL_GAP_MS) // 2
+        self.due_ms = self._scattered_ms(at_ms + half_ms, half_ms)
+
+    def put_off(self, until_ms: int) -> None:
+        self._lost_since_ms = self.due_ms = until_ms
+
+    def _scattered_ms(self, from_ms: int, span_ms: int) -> int:
+        """Keeps nodes that lost touch together from calling together."""
+        return from_ms + draw(0, self._node, from_ms, CALL) % span_ms
