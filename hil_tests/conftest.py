@@ -2,7 +2,7 @@
 
 import pytest
 
-from aoii.monitor.events import Notice, Polled
+from aoii.monitor.events import Notice, Polled, Reported
 
 BOARD = "heltec-v3"
 CHAIN = {"kind": "synthetic", "r": 0.02, "seed": 1}
@@ -50,6 +50,10 @@ class Log(list):
     @property
     def readings(self):
         return [event for event in self.polls if event.reply]
+
+    @property
+    def reports(self):
+        return [event for event in self if isinstance(event, Reported)]
 
     @property
     def notices(self):

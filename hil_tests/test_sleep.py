@@ -3,6 +3,7 @@ from functools import partial
 import pytest
 
 from aoii.planning.energy import Usage, mean_current_ma, polled_usage
+from aoii.planning.hardware import Hardware
 from aoii.virtual.oscillator import WANDER, Oscillator
 from aoii_protocol.frames import Call, Poll, Sync
 from aoii_protocol.packets import kind_of
@@ -103,7 +104,7 @@ def test_the_plan_predicts_what_the_firmware_does(
     before = node.usage()
     bench.run(slots)
     metered = Usage(*(new - old for new, old in zip(node.usage(), before, strict=True)))
-    spec = bench.testbed.nodes[0]
+    spec = Hardware.of(bench.testbed.nodes[0])
     planned = polled_usage(spec, 60_000, 1 / ((period - 1) * 0.8 + 1), 0.8)
     assert mean_current_ma(spec, planned) == pytest.approx(mean_current_ma(spec, metered), rel=0.15)
     assert planned.receive_ms / planned.total_ms == pytest.approx(

@@ -11,6 +11,7 @@ from aoii.hil.bench import Bench
 from aoii.hil.demo import demo_testbed, synthetic_nodes
 from aoii.link.channel import Channel
 from aoii.planning.energy import battery_days, mean_current_ma
+from aoii.planning.hardware import Hardware
 from aoii.virtual.oscillator import WANDER, Oscillator
 
 
@@ -44,7 +45,7 @@ def sleep() -> None:
             cost = bench.run(slots)["node1"].cost
             listening_cost = listening_cost or cost
             usage = node.usage()
-            current_ma = mean_current_ma(bench.testbed.nodes[0], usage)
+            current_ma = mean_current_ma(Hardware.of(bench.testbed.nodes[0]), usage)
             radio_on = (usage.receive_ms + usage.transmit_ms) / usage.total_ms
             print(
                 f"{mode:<5}  {drift:+5.0%}  {radio_on:8.3%}  {cost / listening_cost:16.3f}  "

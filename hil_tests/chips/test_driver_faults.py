@@ -19,7 +19,8 @@ def sx1276(**config):
 
 def sx1262(dio1=pins.get("dio1"), tcxo_us=5000, **config):
     config["freq_khz"] = 868300
-    return lora.SX1262(spi, pins["cs"], pins["busy"], dio1, True, 1800, tcxo_us, pins["reset"], config)
+    cs, busy, reset = pins["cs"], pins["busy"], pins["reset"]
+    return lora.SX1262(spi, cs, busy, dio1, True, 1800, tcxo_us, reset, config)
 
 def send(modem):
     modem.prepare_send(b"hello")

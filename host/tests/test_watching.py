@@ -99,9 +99,9 @@ def test_each_held_state_gets_a_patience_of_its_own():
 
 def test_patience_follows_a_source_that_stops_jittering():
     learner = learner_of("watch")
-    list(reports_of(JITTERY * 20, learner))
+    list(reports_of(JITTERY * 200, learner))
     assert learner.patience_slots == [3, 3]
-    list(reports_of(([0] * 20 + [1] * 20) * 2000, learner, first_slot=10_000))
+    list(reports_of(([0] * 20 + [1] * 20) * 1500, learner, first_slot=50_000))
     assert learner.patience_slots == [1, 1]
 
 
@@ -213,7 +213,8 @@ def test_auto_watches_where_its_policy_polls_worse_than_the_model_would():
 def test_auto_does_not_take_an_outage_for_a_calm_source():
     learner = learner_of("auto", sample_cost=1)
     run(learner, world_of(chain(2, 0.02, 2000)))
-    for _ in reports_of(chain(2, 0.02, 3000, seed=1), learner, first_slot=200_000):
+    for slot, state, summary in reports_of(chain(2, 0.02, 3000, seed=1), learner_of("watch")):
+        learner.hear(slot + (2000 if slot < 1000 else 200_000), state, summary)
         assert learner.watching
 
 

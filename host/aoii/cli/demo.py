@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _STATES = 5
 _SLOT_MS = 60_000
+_POLL_COST = 8
 _NODE_SLOTS = 6000
 _MOST_SLOTS = 10**9
 _FASTEST_R, _SLOWEST_R = 0.01, 0.001
@@ -29,7 +30,11 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @options.states()
 @options.r()
 @options.success()
-@options.poll_cost(8)
+@options.poll_cost()
+@options.polls_per_day()
+@options.mode()
+@options.sample_cost()
+@options.heartbeat()
 @options.period()
 @options.slots()
 @options.slot()
@@ -57,7 +62,7 @@ def command(
 ) -> None:
     """Watch the learner poll the real firmware, on simulated boards.
 
-    Unless told otherwise: 5 states, r 0.01, success 0.8, and 6,000 slots of 1 min.
+    Unless told otherwise: 5 states, r 0.01, success 0.8, poll cost 8, and 6,000 slots of 1 min.
     """
     from aoii.hil.bench import Bench
     from aoii.hil.demo import demo_testbed, recorded_node, synthetic_nodes
@@ -88,6 +93,8 @@ def command(
     if slots > _MOST_SLOTS:
         raise UserError(f"--slots may be at most {_MOST_SLOTS:,} here. Try `aoii simulate`.")
 
+    if settings["poll_cost"] is None and settings["polls_per_day"] is None:
+        settings["poll_cost"] = _POLL_COST
     settings |= {"success": success, "r": r, "horizon": slots}
     testbed = demo_testbed(described, slot_ms or _SLOT_MS, settings)
     with Bench.virtual(testbed, channel) as bench:
@@ -116,10 +123,12 @@ def _run(bench: "Bench", slots: int, quietly: bool) -> None:
     testbed = bench.testbed
     console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
     runtime = {"micropython": "MicroPython", "cpython": "CPython, for want of MicroPython"}
+    first = testbed.nodes[0]
+    learner = f"Policy {first.policy}" if first.mode == "poll" else f"Mode {first.mode}"
     bench.start()
     console.print(
         f"Simulated boards, with the firmware on {runtime[bench.rig.runtime.name]}. "
-        f"Policy {testbed.nodes[0].policy}, slots of {format_duration(testbed.slot_ms)}."
+        f"{learner}, slots of {format_duration(testbed.slot_ms)}."
     )
     console.quiet = quietly and not console.is_terminal
     console.print(f"\n{STAGE_HEADING}", style="bold")
@@ -145,6 +154,7 @@ def _result(bench: "Bench") -> dict[str, Any]:
         "slots": totals.slots,
         "polls": totals.polls,
         "replies": totals.replies,
+        "reports": totals.reports,
         "mean_aoii": totals.aoii / totals.slots,
         "cost": totals.cost / totals.slots,
         "nodes": {name: score.figures() for name, score in bench.scores.items()},
@@ -158,13 +168,15 @@ def _conclude(bench: "Bench", success: float | None) -> None:
     from aoii.model.optimum import optimal_schedule
     from aoii.model.schedule import Schedule
     from aoii.outputs.demo_view import node_table
+    from aoii.outputs.log_lines import sent_text
 
     result = _result(bench)
     slot_ms, nodes = bench.testbed.slot_ms, bench.testbed.nodes
     if len(nodes) > 1:
         Console().print(node_table(bench.scores.values()))
+    sent = sent_text(result["polls"], result["replies"], result["reports"])
     click.echo(
-        f"\n{result['polls']:,} polls and {result['replies']:,} replies in {result['slots']:,} "
+        f"\n{sent} in {result['slots']:,} "
         f"slots ({format_duration(result['slots'] * slot_ms)}). Mean AoII "
         f"{result['mean_aoii']:.3f} slots ({format_duration(result['mean_aoii'] * slot_ms)}), "
         f"cost {result['cost']:.3f}."
@@ -172,12 +184,12 @@ def _conclude(bench: "Bench", success: float | None) -> None:
     problems = [
         Problem(node.source.states, node.source.r, success, node.poll_cost)
         for node in nodes
-        if node.source.r and success
+        if node.source.r and success and "polls_per_day" not in node.policy_options
     ]
     if problems:
         best = sum(averages(each, optimal_schedule(each)).cost for each in problems)
         always = sum(averages(each, Schedule.from_threshold(0)).cost for each in problems)
         click.echo(
-            f"In the long run the best policy for a known source costs {best:.3f}, "
+            f"In the long run the best polling of a known source costs {best:.3f}, "
             f"and polling in every slot {always:.3f}."
         )

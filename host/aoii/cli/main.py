@@ -21,6 +21,8 @@ COMMANDS = [
     "doctor",
     "flash",
     "monitor",
+    "report",
+    "export",
 ]
 
 

@@ -67,10 +67,10 @@ def sample_cost(default: float | None = 0) -> Decorator:
     return number("--sample-cost", RANGES["sample_cost"], default, text)
 
 
-def mode() -> Decorator:
+def mode(default: str | None = DEFAULT_MODE) -> Decorator:
     text = "The host polls, or the node watches and reports, or whichever proves cheaper."
     return click.option(
-        "--mode", type=click.Choice(MODES), default=DEFAULT_MODE, show_default=True, help=text
+        "--mode", type=click.Choice(MODES), default=default, show_default=True, help=text
     )
 
 

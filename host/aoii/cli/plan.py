@@ -2,7 +2,7 @@
 
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -26,6 +26,9 @@ _POSITIVE = Range(1e-3, 1e9)
 @options.success(0.9)
 @options.slot()
 @options.poll_cost()
+@options.mode(None)
+@options.sample_cost(None)
+@options.heartbeat()
 @options.number("--polls-per-day", _POSITIVE, None, "Find the poll cost that polls this often.")
 @options.number("--battery-days", _POSITIVE, None, "Find the poll cost that lasts this long.")
 @options.number("--battery-mah", _POSITIVE, 1000, "The capacity of a node's battery.")
@@ -36,21 +39,21 @@ def command(
     r: float | None,
     success: float,
     slot_ms: int | None,
-    poll_cost: float | None,
     polls_per_day: float | None,
     battery_days: float | None,
     battery_mah: float,
     as_json: bool,
+    **settings: Any,
 ) -> None:
     """Estimate polls, airtime, AoII and battery life, or the poll cost that meets a wish."""
     from aoii.planning.plan import Assumptions, cheapest_plan, plan_node
     from aoii.testbed.file import load_testbed
 
-    if poll_cost is not None and (polls_per_day or battery_days):
+    if settings["poll_cost"] is not None and (polls_per_day or battery_days):
         raise UserError("--polls-per-day and --battery-days find the poll cost: leave that out.")
     if r and changes_per_day:
         raise UserError("--r and --changes-per-day say the same thing. Give one of them.")
-    settings = {"slot": slot_ms and f"{slot_ms}ms", "poll_cost": poll_cost, "r": r}
+    settings |= {"slot": slot_ms and f"{slot_ms}ms", "r": r}
     testbed = load_testbed(testbed_path, settings)
 
     def meets(most_polls: float | None, plan: "Plan") -> bool:
@@ -67,7 +70,7 @@ def command(
         if most_polls or (battery_days and not node.is_wired):
             plan = cheapest_plan(plan_for, partial(meets, most_polls))
             if not meets(most_polls, plan):
-                raise UserError(_out_of_reach(node, plan))
+                raise UserError(_out_of_reach(node, plan, most_polls))
             plans[node.name] = plan
         else:
             plans[node.name] = plan_for(node.poll_cost)
@@ -90,7 +93,12 @@ def _rate(node: "NodeSpec", slot_ms: int, changes_per_day: float | None) -> floa
     return float(node.policy_options["r"])
 
 
-def _out_of_reach(node: "NodeSpec", best: "Plan") -> str:
+def _out_of_reach(node: "NodeSpec", best: "Plan", most_polls: float | None) -> str:
+    if most_polls and best.polls_per_day > most_polls:
+        return (
+            f"No poll cost can do that: heartbeats alone have {node.name!r} send "
+            f"{best.polls_per_day:,.1f} times a day. Give it a longer heartbeat."
+        )
     remedy = "Use a larger battery" if node.sleep == "deep" else 'Set sleep = "deep"'
     return (
         f"No poll cost can do that: however rarely it sends, {node.name!r} lasts an estimated "
@@ -106,7 +114,7 @@ def _print(testbed: "Testbed", plans: dict[str, "Plan"], success: float, mah: fl
     table = Table("node", "mode", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in (
         "poll\ncost",
-        "polls\na day",
+        "sends\na day",
         "airtime\na day",
         "mean\nAoII",
         "current",

@@ -11,14 +11,14 @@ from typing import NamedTuple
 from aoii.errors import UserError
 from aoii.model.parameters import Range, check
 from aoii.simulation.worlds import one_way_chance
-from aoii_protocol.frames import Poll, Reply
+from aoii_protocol.frames import Ack, Poll, Reply, Report
 from aoii_protocol.packets import kind_of
 from aoii_protocol.synthetic import CERTAIN, DOWNLINK, MAX_SEED, UPLINK, draw
 
 # Added to a direction, these make the purpose of a draw. The protocol's own are below 8.
 _CORRUPTION, _BIT, _DOUBLING, _LATENESS, _BURST = range(8, 48, 8)
 _OUT_OF_TURN = 64
-_ONCE_A_SLOT = (Poll, Reply)
+_ONCE_A_SLOT = (Poll, Reply, Report, Ack)
 
 
 class Arrival(NamedTuple):
@@ -28,7 +28,7 @@ class Arrival(NamedTuple):
 
 @dataclass(kw_only=True)
 class Channel:
-    """For polls and replies, each draw depends only on seed, node, slot and direction."""
+    """A draw for a poll, a report or their answers depends only on seed, node, slot, direction."""
 
     seed: int = 0
     success: float = 1.0

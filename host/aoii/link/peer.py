@@ -4,8 +4,25 @@ import secrets
 from enum import Enum, auto
 from typing import NamedTuple
 
-from aoii_protocol.frames import BOOT_BYTES, CHALLENGE_BYTES, MAX_COUNTER, Accept, Call, Frame, Join
-from aoii_protocol.packets import Sealer, counter_stamp, join_key, kind_of, session_key, stamp_of
+from aoii_protocol.frames import (
+    BOOT_BYTES,
+    CHALLENGE_BYTES,
+    MAX_COUNTER,
+    Accept,
+    Call,
+    Frame,
+    Join,
+    Report,
+)
+from aoii_protocol.packets import (
+    Sealer,
+    counter_of,
+    counter_stamp,
+    join_key,
+    kind_of,
+    session_key,
+    stamp_of,
+)
 
 # Boot counts this close belong to one flashing, which starts the count at a random 47-bit number.
 _SAME_FLASHING_BOOTS = 1 << 24
@@ -32,12 +49,12 @@ class Session:
     def __init__(self, sealer: Sealer, terms: Join, accept: Accept, stamp: Stamp) -> None:
         self.accept = accept
         self.stamp = stamp
-        self._first_slot = terms.first_slot
+        self.first_slot = terms.first_slot
         self._sealer = sealer
         self._last_slots: dict[int, int] = {}
 
     def covers(self, slot: int) -> bool:
-        return 0 <= slot - self._first_slot <= MAX_COUNTER
+        return 0 <= slot - self.first_slot <= MAX_COUNTER
 
     def can_seal(self, kind: type[Frame], slot: int) -> bool:
         return self.covers(slot) and slot > self._last_slots.get(kind.KIND, -1)
@@ -46,14 +63,28 @@ class Session:
         if not self.can_seal(type(frame), slot):
             raise RuntimeError(f"sealing {frame} for slot {slot} would repeat a nonce")
         self._last_slots[frame.KIND] = slot
-        return self._sealer.seal(frame, counter_stamp(slot - self._first_slot))
+        return self._sealer.seal(frame, counter_stamp(slot - self.first_slot))
 
     def open_answer(self, packet: bytes, slot: int) -> Frame | None:
         """An answer opens only for the slot of its own request, so a late one cannot pass."""
         kind = kind_of(packet)
         if kind is None or kind.STAMP_BYTES:
             return None
-        return self._sealer.open(packet, counter_stamp(slot - self._first_slot))
+        return self._sealer.open(packet, counter_stamp(slot - self.first_slot))
+
+    def open_report(self, packet: bytes) -> tuple[int, Report] | None:
+        """With its slot, whether or not that is fresh."""
+        report = self._sealer.open(packet)
+        return (
+            (self.first_slot + counter_of(packet), report) if isinstance(report, Report) else None
+        )
+
+    def is_first_report(self, slot: int) -> bool:
+        """True once for a slot, and never after a later one."""
+        is_first = self.can_seal(Report, slot)
+        if is_first:
+            self._last_slots[Report.KIND] = slot
+        return is_first
 
 
 class Peer:

@@ -25,9 +25,10 @@ AGES: Floats = np.concatenate([np.arange(64), np.geomspace(33, 2e6, 190).round()
 
 
 class Candidates:
-    def __init__(self, states: int) -> None:
-        self._states = states
-        self._r = CHANGE_CHANCES / (states - 1)
+    def __init__(self, states: int, change_chances: Floats = CHANGE_CHANCES) -> None:
+        self.states = states
+        self.change_chances = change_chances
+        self._r = change_chances / (states - 1)
         slow_rate, fast_rate = self._r[:, None], states * self._r[:, None]
         self._slow = 1 - self._r
         self._fast = 1 - states * self._r
@@ -39,7 +40,7 @@ class Candidates:
 
     def chance_changed(self, gap: int) -> Floats:
         """The chance that two samples `gap` slots apart differ."""
-        chance: Floats = (1 - self._fast**gap) * (1 - 1 / self._states)
+        chance: Floats = (1 - self._fast**gap) * (1 - 1 / self.states)
         return chance
 
     def cost_of_waiting(self, weights: Floats, success: float) -> Floats:
@@ -47,15 +48,30 @@ class Candidates:
 
         It is the mean over r under `weights`.
         """
-        # Once a learner has settled, few rows matter.
-        weighty = np.flatnonzero(weights > 1e-24)
-        rows = slice(weighty[0], weighty[-1] + 1)
+        rows = _weighty(weights)
         slow_gain, fast_gain = self._retry_gains(success)
         return (
             _weigh(weights[rows], self._aoii[rows])
             + _weigh((weights * slow_gain)[rows], self._slow_power[rows])
             - _weigh((weights * fast_gain)[rows], self._fast_power[rows])
         )
+
+    def expected_aoii(self, weights: Floats) -> Floats:
+        rows = _weighty(weights)
+        return _weigh(weights[rows], self._aoii[rows])
+
+    def index(self, weights: Floats, success: float) -> Floats:
+        """For each age, the poll cost at which that threshold and the next cost the same."""
+        rows = _weighty(weights)
+        slow_gain, fast_gain = self._retry_gains(success)
+        retries = _weigh((weights * slow_gain)[rows], self._slow_power[rows])
+        retries -= _weigh((weights * fast_gain)[rows], self._fast_power[rows])
+        index: Floats = success * (
+            (AGES + 1) * retries
+            + AGES * self.expected_aoii(weights)
+            - _weigh(weights[rows], self._aoii_below[rows])
+        )
+        return index
 
     def cycle_cost(self, success: float, poll_cost: float, columns: slice = slice(None)) -> Floats:
         """The expected cost from one delivery to the next, for each r and threshold."""
@@ -75,7 +91,7 @@ class Candidates:
         by_threshold = self.cycle_cost(success, poll_cost)
         by_threshold /= AGES + 1 / success
         least: Floats = np.minimum(by_threshold.min(axis=1), self.aoii_limit)
-        if self._states == 2:
+        if self.states == 2:
             least = np.minimum(least, self._even_ages_cost(success, poll_cost))
         return least
 
@@ -105,6 +121,12 @@ def candidates(states: int) -> Candidates:
 @lru_cache(maxsize=1024)
 def least_cost(states: int, success: float, poll_cost: float) -> Floats:
     return candidates(states).least_cost(success, poll_cost)
+
+
+def _weighty(weights: Floats) -> slice:
+    """Once a learner has settled, few rows matter."""
+    weighty = np.flatnonzero(weights > 1e-24)
+    return slice(weighty[0], weighty[-1] + 1)
 
 
 def _weigh(weights: Floats, table: Floats) -> Floats:

@@ -36,7 +36,7 @@ def check_gateway(
     patience_ms: int,
 ) -> Iterator[Finding]:
     every_slot = [
-        replace(node, policy="fixed", policy_options={"poll_cost": 0, "period": 1})
+        replace(node, mode="poll", policy="fixed", policy_options={"poll_cost": 0, "period": 1})
         for node in nodes
     ]
     slot_ms = 2 * sum(map(turn_ms, nodes))
@@ -85,7 +85,7 @@ def _node_finding(station: Station, polls: list[Polled], status: Status | None) 
     node = station.spec
     answered = [poll for poll in polls if poll.round_trip_ms is not None]
     if not answered:
-        text = f"It {station.trouble}" if station.trouble else _why_silent(node)
+        text = f"It {station.trouble.text}" if station.trouble else _why_silent(node)
         return Finding(node.name, False, text, {})
 
     last = answered[-1]

@@ -7,11 +7,10 @@ from aoii.link.slots import Slots
 from aoii.link.tasks import Clock, Task
 from aoii.monitor.errands import Errands
 from aoii.monitor.events import Listener
+from aoii.monitor.reception import Reception
 from aoii.monitor.rota import Rota
-from aoii.monitor.station import Errand, Station
+from aoii.monitor.station import Station
 from aoii.testbed.timetable import turn_ms
-from aoii_protocol.frames import Call
-from aoii_protocol.packets import kind_of, node_of
 from aoii_protocol.timing import TURN_MARGIN_MS
 
 _EAGER_MS = 10_000
@@ -23,15 +22,16 @@ class Dispatcher:
     ) -> None:
         self.gateway = gateway
         self.errands = Errands(gateway, clock, slots, tell)
-        self._stations = {station.spec.id: station for station in stations}
+        self._stations = stations
         self._rota = Rota(gateway.spec, stations, slots.slot_ms)
+        self._reception = Reception(stations, self.errands, self._rota, clock, slots)
         self._clock = clock
         self._slots = slots
 
     def join_all(self, patience_ms: int) -> Task[None]:
         """Before the first slot. A node that does not answer in time is tried in its turns."""
         started_ms = self._clock.now_ms()
-        while waiting := [s for s in self._stations.values() if not (s.is_joined or s.trouble)]:
+        while waiting := [s for s in self._stations if not (s.is_joined or s.trouble)]:
             for station in waiting:
                 waited_ms = self._clock.now_ms() - started_ms
                 if waited_ms >= patience_ms:
@@ -46,18 +46,18 @@ class Dispatcher:
     def serve(self, slot: int, end_slot: float = math.inf) -> Task[None]:
         while slot < end_slot:
             yield from self._idle(self._slots.start_ms(slot))
+            self.errands.check_port()
             for station, errand in self._rota.plan(slot):
                 yield from self._idle(self.errands.turn_ms(station, slot))
                 # A call may have been answered meanwhile.
                 if station.errand(slot) is errand and self._in_time(station, slot):
-                    yield from self._run(errand, station, slot)
+                    yield from self.errands.run(errand, station, slot)
             # Slots that the host slept through are gone; they are not made up.
             slot = max(slot + 1, self._slots.at(self._clock.now_ms()))
-
-    def _run(self, errand: Errand, station: Station, slot: int) -> Task[None]:
-        if errand is Errand.POLL:
-            return self.errands.poll(station, slot)
-        return self.errands.join(station) if errand is Errand.JOIN else self.errands.sync(station)
+        if any(station.spec.mode != "poll" for station in self._stations):
+            yield from self._idle(
+                self._slots.start_ms(int(end_slot))
+            )  # for the last slot's reports
 
     def _in_time(self, station: Station, slot: int) -> bool:
         now_ms = self._clock.now_ms()
@@ -69,5 +69,4 @@ class Dispatcher:
 
     def _idle(self, until_ms: float) -> Task[None]:
         while packet := (yield from self.gateway.hear(until_ms)):
-            if kind_of(packet.data) is Call and node_of(packet.data) in self._stations:
-                yield from self.errands.answer_call(self._stations[node_of(packet.data)], packet)
+            yield from self._reception.take(packet)

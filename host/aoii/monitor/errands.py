@@ -1,23 +1,18 @@
-"""The exchanges that the monitor has with a node."""
+"""The exchanges that the monitor begins with a node."""
+
+from typing import Any
 
 from aoii.link.gateway import Delivery, Gateway, Packet
 from aoii.link.identity import node_mismatch
-from aoii.link.peer import Caller
 from aoii.link.slots import Slots
 from aoii.link.tasks import Clock, Task
-from aoii.monitor.events import Listener, Notice, Polled
-from aoii.monitor.station import Station
-from aoii.policies.interface import Probe, Reply
+from aoii.monitor.events import Contact, Listener, Notice, Polled
+from aoii.monitor.station import Errand, Station
+from aoii.monitor.trouble import SENSOR_FAULT, SILENT, Trouble
+from aoii.policies.interface import Probe
 from aoii.testbed.timetable import exchange_ms
 from aoii_protocol import frames
-from aoii_protocol.frames import Accept, AskStatus, Join, Poll, Status, Sync
-from aoii_protocol.timing import ANSWER_WAIT_MS
-
-_MISSES_TO_NOTICE = 10
-_WRONG_KEY = (
-    "calls with the wrong key, or a neighbour's node has its id. Flash it again, or put back the "
-    "keys file that it was flashed with."
-)
+from aoii_protocol.frames import Accept, AskStatus, Join, Poll, Reply, Report, Status, Sync, Watch
 
 
 class Errands:
@@ -28,33 +23,23 @@ class Errands:
         self._tell = tell
         self.delivery = Delivery.SENT
         """What became of the last packet."""
+        self._was_plugged_in = True
 
     def turn_ms(self, station: Station, slot: int) -> float:
         return self._slots.start_ms(slot) + station.offset_ms
 
-    def poll(self, station: Station, slot: int) -> Task[None]:
-        session = station.peer.session
-        assert session
-        lease_slots = station.lease_for_poll(slot)
-        sent_ms = self._clock.now_ms()
-        delivery, answer, packet = yield from self._gateway.exchange(
-            session.seal(Poll(lease_slots, self._late_ms(station, slot)), slot),
-            exchange_ms(self._gateway.spec, Poll, frames.Reply) + session.accept.read_ms,
-            lambda data: session.open_answer(data, slot),
-        )
-        if not self._was_sent(delivery):
-            return
-        if isinstance(answer, frames.Reply) and packet:
-            event = _polled(station, slot, answer, packet, sent_ms)
-            station.asleep_until(slot + 1 + lease_slots)
-            station.polled(slot, event.reply, answered=True)
-            self._tell(event)
-            self._report(station, "has a sensor fault." if event.sensor_fault else None)
+    def run(self, errand: Errand, station: Station, slot: int) -> Task[None]:
+        """In the node's turn in that slot."""
+        if errand is Errand.POLL:
+            yield from self._poll(station, slot)
+        elif errand is Errand.JOIN:
+            yield from self.join(station)
+        elif errand is Errand.ORDER:
+            yield from self._order(station, slot)
         else:
-            station.polled(slot, None, answered=False)
-            self._tell(Polled(station.spec, slot))
-            if station.misses >= _MISSES_TO_NOTICE:
-                self._report(station, "is not answering.")
+            yield from self.instruct(station)
+        if station.seems_dead(slot) and station.trouble in (None, SENSOR_FAULT):
+            self.set_trouble(station, SILENT)
 
     def ask_status(self, station: Station, slot: int) -> Task[Status | None]:
         """In the node's turn in that slot."""
@@ -83,66 +68,105 @@ class Errands:
         mismatch = session and node_mismatch(station.spec, session.accept)
         if mismatch:
             station.peer.session = None
-            self._report(station, mismatch)
+            self.set_trouble(station, Trouble("FLASH AGAIN", mismatch))
         if mismatch or not session:
             station.join_failed(slot)
             return
         station.joined(first_slot)
         self._tell(Notice(station.spec.name, "joined."))
 
-    def sync(self, station: Station) -> Task[None]:
-        """Tells a sleeping node when its next turn is, and how long it may sleep."""
-        now_ms = self._clock.now_ms()
-        slot = self._slots.at(now_ms - station.offset_ms) + 1
+    def instruct(self, station: Station) -> Task[None]:
+        """Tells a listening node when its next turn is, and to watch or how long it may sleep."""
         session = station.peer.session
-        if not (session and session.can_seal(Sync, slot)):
+        if session is None or self._slots.origin_ms is None:
             return
-        lease_slots = station.idle_slots(slot)
-        frame = Sync(lease_slots, round(self.turn_ms(station, slot) - now_ms))
-        if self._was_sent((yield from self._gateway.send(session.seal(frame, slot)))):
-            station.asleep_until(slot + lease_slots)
+        now_ms = self._clock.now_ms()
+        slot = max(self._slots.at(now_ms - station.offset_ms) + 1, session.first_slot)
+        if station.learner.wants_watching:
+            yield from self._order(station, slot)
+        elif session.can_seal(Sync, slot):
+            lease_slots = station.idle_slots(slot)
+            frame = Sync(lease_slots, round(self.turn_ms(station, slot) - now_ms))
+            if (yield from self.send(session.seal(frame, slot))):
+                station.asleep_until(slot + lease_slots)
 
-    def answer_call(self, station: Station, packet: Packet) -> Task[None]:
-        caller = station.peer.open_call(packet.data)
-        if caller is Caller.STRANGER and station.peer.session is None:
-            self._report(station, _WRONG_KEY)
-        if caller in (Caller.STRANGER, Caller.ECHO):
+    def send(self, packet: bytes) -> Task[bool]:
+        return self._was_sent((yield from self._gateway.send(packet)))
+
+    def check_port(self) -> None:
+        """With nothing to send for hours, a gateway that is gone would go unnoticed."""
+        if self._gateway.port.is_open != self._was_plugged_in:
+            self._was_plugged_in = not self._was_plugged_in
+            self._was_sent(Delivery.SENT if self._was_plugged_in else Delivery.NO_GATEWAY)
+
+    def announce(self, station: Station, contact: Contact) -> None:
+        self._tell(contact)
+        if contact.answered:
+            self.set_trouble(station, SENSOR_FAULT if contact.sensor_fault else None)
+
+    def set_trouble(self, station: Station, trouble: Trouble | None) -> None:
+        if trouble != station.trouble:
+            station.trouble = trouble
+            text = trouble.text if trouble else "is well again."
+            self._tell(Notice(station.spec.name, text, trouble is not None))
+
+    def _poll(self, station: Station, slot: int) -> Task[None]:
+        session = station.peer.session
+        assert session
+        lease_slots = station.lease_for_poll(slot)
+        sent_ms = self._clock.now_ms()
+        delivery, answer, packet = yield from self._gateway.exchange(
+            session.seal(Poll(lease_slots, self._late_ms(station, slot)), slot),
+            exchange_ms(self._gateway.spec, Poll, Reply) + session.accept.read_ms,
+            lambda data: session.open_answer(data, slot),
+        )
+        if not self._was_sent(delivery):
             return
-        if caller is Caller.OUT_OF_SESSION:
-            station.ask_to_join()
-        if self._clock.now_ms() - packet.heard_ms > ANSWER_WAIT_MS:
-            return
-        if not station.is_joined:
-            yield from self.join(station)
-        elif self._slots.origin_ms is not None:
-            yield from self.sync(station)
+        poll = Polled(node=station.spec, slot=slot)
+        if isinstance(answer, Reply) and packet:
+            poll = Polled(**what_it_said(station, slot, answer, packet))
+            poll.round_trip_ms = packet.heard_ms - sent_ms
+            if (
+                answer.probe_age_slots
+                and max(answer.probe_before, answer.probe_after) < station.spec.source.states
+            ):
+                poll.probe = Probe(
+                    slot - answer.probe_age_slots, answer.probe_before, answer.probe_after
+                )
+            station.asleep_until(slot + 1 + lease_slots)
+        station.polled(poll)
+        self.announce(station, poll)
+
+    def _order(self, station: Station, slot: int) -> Task[None]:
+        session = station.peer.session
+        if session and session.can_seal(Watch, slot):
+            turn_in_ms = round(self.turn_ms(station, slot) - self._clock.now_ms())
+            frame = Watch(station.spec.heartbeat_slots, turn_in_ms)
+            if (yield from self.send(session.seal(frame, slot))):
+                station.ordered(slot)
 
     def _late_ms(self, station: Station, slot: int) -> int:
         return min(round(self._clock.now_ms() - self.turn_ms(station, slot)), 0xFFFF)
 
     def _was_sent(self, delivery: Delivery) -> bool:
-        if delivery is not self.delivery:
+        before, self.delivery = self.delivery, delivery
+        if delivery is not before:
             is_trouble = delivery is not Delivery.SENT
             text = f"is not sending: {delivery.value}." if is_trouble else "is sending again."
             self._tell(Notice(self._gateway.spec.name, text, is_trouble))
-        self.delivery = delivery
         return delivery is Delivery.SENT
 
-    def _report(self, station: Station, trouble: str | None) -> None:
-        if trouble != station.trouble:
-            station.trouble = trouble
-            self._tell(Notice(station.spec.name, trouble or "is well again.", bool(trouble)))
 
-
-def _polled(
-    station: Station, slot: int, frame: frames.Reply, packet: Packet, sent_ms: float
-) -> Polled:
-    reply = None
-    if max(frame.state, frame.probe_before, frame.probe_after) < station.spec.source.states:
-        probe = Probe(slot - frame.probe_age_slots, frame.probe_before, frame.probe_after)
-        reply = Reply(frame.state, probe if frame.probe_age_slots else None)
-    battery_mv = frame.battery_steps * frames.BATTERY_STEP_MV or None
-    signal = packet.rssi_dbm, packet.snr_db
-    return Polled(
-        station.spec, slot, reply, reply is None, *signal, battery_mv, packet.heard_ms - sent_ms
-    )
+def what_it_said(
+    station: Station, slot: int, frame: Reply | Report, packet: Packet
+) -> dict[str, Any]:
+    """The fields that a poll and a report share."""
+    return {
+        "node": station.spec,
+        "slot": slot,
+        "answered": True,
+        "state": frame.state if frame.state < station.spec.source.states else None,
+        "rssi_dbm": packet.rssi_dbm,
+        "snr_db": packet.snr_db,
+        "battery_mv": frame.battery_steps * frames.BATTERY_STEP_MV or None,
+    }

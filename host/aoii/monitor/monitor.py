@@ -5,14 +5,16 @@ from collections.abc import Iterable
 from typing import Any, Self
 
 from aoii.errors import UserError
-from aoii.link.gateway import Gateway
+from aoii.link.gateway import Delivery, Gateway
 from aoii.link.port import Opener, Port, open_serial
 from aoii.link.slots import Slots
 from aoii.link.tasks import Clock, Task, run_all
 from aoii.monitor.dispatcher import Dispatcher
 from aoii.monitor.events import Event, Listener, Notice
-from aoii.monitor.station import Station, make_node_policy
-from aoii.testbed.spec import GatewaySpec, Testbed
+from aoii.monitor.learner import Learner
+from aoii.monitor.score import Truth, synthetic_truth
+from aoii.monitor.station import Station
+from aoii.testbed.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.testbed.timetable import offsets_ms
 
 
@@ -45,6 +47,7 @@ class Monitor:
         """`ports`, by gateway name, take the place of those in the file."""
         self.testbed = testbed
         self.clock = clock
+        self.horizon = horizon
         self.slots = slots or Slots(testbed.slot_ms)
         self.listeners: list[Listener] = []
         """Each hears of an event only once those before it have returned."""
@@ -57,7 +60,7 @@ class Monitor:
                 Station(
                     node,
                     keys[node.id],
-                    make_node_policy(node, testbed.slot_ms, horizon),
+                    Learner(node, testbed.slot_ms, horizon),
                     offsets[node.id],
                 )
                 for node in testbed.nodes_of(spec)
@@ -81,6 +84,25 @@ class Monitor:
     def tell(self, event: Event) -> None:
         for listener in self.listeners:
             listener(event)
+
+    def resume(self, origin_ms: float) -> None:
+        """Before `start`: goes on with the slot numbers of an earlier run."""
+        self.slots.origin_ms = origin_ms
+        for station in self.stations.values():
+            if station.chain and (reading := station.reading) and reading.state is not None:
+                station.chain.resume(reading.slot, reading.state)
+
+    def truth_of(self, node: NodeSpec) -> Truth | None:
+        """From the next slot on, if its source is synthetic."""
+        chain = self.stations[node.name].chain
+        return synthetic_truth(node, chain.slot, chain.state) if chain else None
+
+    def vouches_for(self, name: str) -> bool:
+        """Whether the state held for a node is as good as its policy means it to be."""
+        station = self.stations[name]
+        dispatcher = next(d for d in self.dispatchers if d.gateway.spec is station.spec.gateway)
+        is_cut_off = dispatcher.errands.delivery in (Delivery.NO_GATEWAY, Delivery.RADIO_FAULT)
+        return station.reading is not None and not (station.trouble or is_cut_off)
 
     def start(self, patience_ms: int = 10_000) -> None:
         """Connects and joins. Slot 0 begins on return, unless `slots` already has an origin."""

@@ -1,13 +1,12 @@
 """All that the monitor knows of one node, and what it wants of it next. No I/O."""
 
 from enum import Enum, auto
-from numbers import Integral
 
-from aoii.durations import DAY_MS
-from aoii.errors import UserError
 from aoii.link.peer import Peer
-from aoii.policies import make_policy_from
-from aoii.policies.interface import Leasing, Policy, Reply
+from aoii.monitor.events import Contact, Polled, Reported
+from aoii.monitor.learner import Learner
+from aoii.monitor.trouble import Trouble
+from aoii.policies.watch_interface import STOP_WATCHING
 from aoii.testbed.spec import NodeSpec
 from aoii_protocol.frames import MAX_LEASE_SLOTS
 from aoii_protocol.synthetic import make_chain
@@ -17,50 +16,54 @@ from aoii_protocol.synthetic import make_chain
 _IDLE_TURNS_WORTH_A_SYNC = 8
 _JOIN_GAP_GROWTH = 1.12
 _LONGEST_JOIN_GAP_SLOTS = 128
+_MISSES_TO_WORRY = 10
 # A node that always listens never calls, so it is offered a new session after this many misses.
 _MISSES_BEFORE_REJOINING = 32
+_DELIVERY_MEMORY_POLLS = 100
+# The node answers an order to watch with a report, and tries that again if it must.
+_ORDER_GAP_SLOTS = 3
+_ORDERS_BEFORE_REJOINING = 8
+# Time for a heartbeat to be tried again and again. A clock that runs slow gets a share more.
+_HEARTBEAT_GRACE_SLOTS = 16
+_HEARTBEAT_GRACE_SHARE = 0.02
 
 
 class Errand(Enum):
     JOIN = auto()
     POLL = auto()
     SYNC = auto()
-
-
-def make_node_policy(node: NodeSpec, slot_ms: int, horizon: int | None) -> Policy:
-    options = {"horizon": horizon} | node.policy_options
-    # Weighting a node's AoII up is the same as making its polls cheaper.
-    options["poll_cost"] = node.poll_cost / node.weight
-    try:
-        return make_policy_from(
-            node.policy, states=node.source.states, slots_per_day=DAY_MS / slot_ms, **options
-        )
-    except UserError as error:
-        raise UserError(f"Node {node.name!r}: {error}") from error
+    ORDER = auto()  # to watch
 
 
 class Station:
-    def __init__(self, spec: NodeSpec, key: bytes, policy: Policy, offset_ms: int) -> None:
+    def __init__(self, spec: NodeSpec, key: bytes, learner: Learner, offset_ms: int) -> None:
         self.spec = spec
         self.peer = Peer(spec.id, key)
-        self.policy = policy
+        self.learner = learner
         self.offset_ms = offset_ms
         self.chain = make_chain(spec.source.settings, spec.id) if spec.source.is_synthetic else None
         """Follows a synthetic source, so that a node that joins can pick it up."""
 
-        self.state: int | None = None
-        self.state_slot = -1
-        self.polls = 0
-        self.replies = 0
+        self.reading: Contact | None = None
+        """The last contact that gave a state."""
+        self.heard: Contact | None = None
+        """The last that was answered."""
+        self.contact_slot = -1
+        self.delivery_ratio: float | None = None
         self.misses = 0
         """Polls in a row that got no answer."""
-        self.trouble: str | None = None
+        self.trouble: Trouble | None = None
         self.due_slot: int | None = 0
+        self.join_slot = 0
+        self.heartbeat_slot: int | None = None
+        """When the next report is due at the latest, while the node is known to be watching."""
+        self._orders = 0
+        self._polls = 0
         self._awake_slot = 0
         self._wants_join = True
         self._has_answered = False
         self._failed_joins = 0
-        self._join_slot = 0
+        self._unjoined_slot = 0
 
     @property
     def sleeps(self) -> bool:
@@ -70,14 +73,30 @@ class Station:
     def is_joined(self) -> bool:
         return self.peer.session is not None and not self._wants_join
 
+    def seems_dead(self, slot: int) -> bool:
+        if self.misses >= _MISSES_TO_WORRY or self.heartbeat_is_overdue(slot):
+            return True
+        # A node that has yet to join may be sleeping out a lease from before a restart.
+        longest_slots = max(MAX_LEASE_SLOTS, self.spec.heartbeat_slots * (self.spec.mode != "poll"))
+        excused_slots = 0 if self.spec.sleep == "never" else longest_slots + _HEARTBEAT_GRACE_SLOTS
+        return self._failed_joins >= _MISSES_TO_WORRY and slot > self._unjoined_slot + excused_slots
+
+    def heartbeat_is_overdue(self, slot: int) -> bool:
+        grace_slots = _HEARTBEAT_GRACE_SLOTS + _HEARTBEAT_GRACE_SHARE * self.spec.heartbeat_slots
+        return self.heartbeat_slot is not None and slot > self.heartbeat_slot + grace_slots
+
     def errand(self, slot: int) -> Errand | None:
         session = self.peer.session
         if self._wants_join or not (session and session.covers(slot + 1)):
-            return Errand.JOIN if slot >= self._join_slot else None
+            return Errand.JOIN if slot >= self.join_slot else None
+        if self.heartbeat_slot is not None:
+            return Errand.JOIN if self.heartbeat_is_overdue(slot) else None
         if slot < self._awake_slot:
             return None
+        if self.learner.wants_watching:
+            return Errand.ORDER if self._orders < _ORDERS_BEFORE_REJOINING else Errand.JOIN
         if self._has_answered and self.due_slot is not None and self.due_slot < slot:
-            self.due_slot = self._next_poll(slot)
+            self.due_slot = self.learner.next_poll(slot)
         if self.due_slot is not None and self.due_slot <= slot:
             return Errand.POLL
         if self.sleeps and self.idle_slots(slot + 1) >= _IDLE_TURNS_WORTH_A_SYNC:
@@ -85,9 +104,7 @@ class Station:
         return None
 
     def lease_for_poll(self, slot: int) -> int:
-        if not (self.sleeps and isinstance(self.policy, Leasing)):
-            return 0
-        return max(0, min(self.policy.least_threshold(slot), MAX_LEASE_SLOTS))
+        return min(self.learner.least_threshold(slot), MAX_LEASE_SLOTS) if self.sleeps else 0
 
     def idle_slots(self, slot: int) -> int:
         """How many slots from this one on are sure to have no poll, up to the longest lease."""
@@ -98,38 +115,74 @@ class Station:
     def asleep_until(self, slot: int) -> None:
         self._awake_slot = slot
 
-    def polled(self, slot: int, reply: Reply | None, answered: bool) -> None:
-        """A node with a sensor fault has answered, but has given the policy nothing."""
-        self.polls += 1
-        self.misses = 0 if answered else self.misses + 1
-        self.policy.observe(slot, reply)
-        if reply:
-            self.replies += 1
-            self.state, self.state_slot = reply.state, slot
-        # Policies take the monitor to start right. A live one starts with no picture at all.
-        self._has_answered |= answered
-        self.due_slot = self._next_poll(slot + 1) if self._has_answered else slot + 1
+    def polled(self, poll: Polled) -> None:
+        """Learns from a poll, and fills in what was expected and what is planned."""
+        slot = poll.slot
+        poll.expected_aoii = self._expected_aoii(slot)
+        self.learner.learn(poll)
+        self.remember(poll)
+        self.misses = 0 if poll.answered else self.misses + 1
+        # Policies take the monitor to start right. A live one starts with no fresh picture.
+        self._has_answered |= poll.answered
+        self.due_slot = self.learner.next_poll(slot + 1) if self._has_answered else slot + 1
+        if poll.reply and self.due_slot is not None:
+            poll.threshold = self.due_slot - slot - 1
         if self.misses and self.misses % _MISSES_BEFORE_REJOINING == 0:
             self.ask_to_join()
 
+    def reported(self, report: Reported) -> int:
+        """As `polled`. Gives the patience for the acknowledgement."""
+        slot = report.slot
+        report.expected_aoii = self._expected_aoii(slot)
+        patience_slots = self.learner.hear(report)
+        self.remember(report)
+        self._wants_join = False
+        self.misses = self._orders = self._failed_joins = 0
+        self._awake_slot = slot + 1
+        self._has_answered = True
+        self.due_slot = self.learner.next_poll(slot + 1)
+        if patience_slots == STOP_WATCHING:
+            self.heartbeat_slot = None
+        else:
+            self.heartbeat_slot = slot + self.spec.heartbeat_slots
+            report.threshold = patience_slots
+        return patience_slots
+
+    def ordered(self, slot: int) -> None:
+        self.heartbeat_slot = None
+        self._orders += 1
+        self._awake_slot = slot + _ORDER_GAP_SLOTS
+
+    def remember(self, contact: Contact) -> None:
+        self.contact_slot = contact.slot
+        if contact.answered:
+            self.heard = contact
+        if contact.state is not None:
+            self.reading = contact
+        if isinstance(contact, Polled):
+            self._polls = min(self._polls + 1, _DELIVERY_MEMORY_POLLS)
+            ratio = self.delivery_ratio or 0
+            self.delivery_ratio = ratio + (contact.answered - ratio) / self._polls
+
     def ask_to_join(self) -> None:
         self._wants_join = True
-        self._failed_joins = self._join_slot = 0
+        self._failed_joins = self.join_slot = 0
 
     def joined(self, first_slot: int) -> None:
         self._wants_join = False
-        self._failed_joins = 0
-        self._join_slot = self._awake_slot = first_slot
+        self.heartbeat_slot = None
+        self._failed_joins = self._orders = 0
+        self.join_slot = self._awake_slot = first_slot
 
     def join_failed(self, slot: int) -> None:
         """Tries ever more rarely, so that a dead node cannot use up the channel."""
         self._wants_join = True
+        if not self._failed_joins:
+            self._unjoined_slot = slot
         self._failed_joins += 1
         gap_slots = _JOIN_GAP_GROWTH ** min(self._failed_joins, 100)
-        self._join_slot = slot + min(int(gap_slots), _LONGEST_JOIN_GAP_SLOTS)
+        self.join_slot = slot + min(int(gap_slots), _LONGEST_JOIN_GAP_SLOTS)
 
-    def _next_poll(self, slot: int) -> int | None:
-        asked = self.policy.next_poll(slot)
-        if asked is not None and not (isinstance(asked, Integral) and asked >= slot):
-            raise UserError(f"Policy {self.spec.policy!r} gave {asked!r} for next_poll({slot}).")
-        return None if asked is None else int(asked)
+    def _expected_aoii(self, slot: int) -> float | None:
+        outlook = self.learner.outlook(slot) if self.reading else None
+        return outlook.expected_aoii if outlook else None

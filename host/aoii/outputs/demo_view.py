@@ -16,6 +16,7 @@ class Totals(NamedTuple):
     slots: int = 0
     polls: int = 0
     replies: int = 0
+    reports: int = 0
     aoii: float = 0
     cost: float = 0
 
@@ -27,23 +28,25 @@ class Totals(NamedTuple):
             slots,
             sum(score.polls for score in scores),
             sum(score.replies for score in scores),
+            sum(score.reports for score in scores),
             sum(score.mean_aoii for score in scores) * slots,
             sum(score.cost for score in scores) * slots,
         )
 
 
 _STAGE = "{:>15}  {:>9}  {:>7}  {:>13}  {:>9}  {:>8}"
-STAGE_HEADING = _STAGE.format("slots", "by", "polls", "a poll every", "mean AoII", "cost")
+STAGE_HEADING = _STAGE.format("slots", "by", "sent", "one every", "mean AoII", "cost")
 
 
 def stage_line(before: Totals, after: Totals, slot_ms: int, nodes: int) -> str:
     """One stretch of the run by itself, so that learning shows from line to line."""
-    slots, polls, _, aoii, cost = (new - old for new, old in zip(after, before, strict=True))
+    slots, polls, _, reports, aoii, cost = (a - b for a, b in zip(after, before, strict=True))
+    sent = polls + reports
     return _STAGE.format(
         f"{before.slots:,}-{after.slots - 1:,}",
         format_duration(after.slots * slot_ms),
-        f"{polls:,}",
-        format_duration(slots * nodes / polls * slot_ms) if polls else "-",
+        f"{sent:,}",
+        format_duration(slots * nodes / sent * slot_ms) if sent else "-",
         f"{aoii / slots:.3f}",
         f"{cost / slots:.3f}",
     )
@@ -51,7 +54,7 @@ def stage_line(before: Totals, after: Totals, slot_ms: int, nodes: int) -> str:
 
 def node_table(scores: Iterable[Score]) -> Table:
     table = Table(box=box.SIMPLE_HEAD)
-    for heading in ("node", "r", "polls", "replies", "wrong", "mean AoII", "cost"):
+    for heading in ("node", "r", "polls", "replies", "reports", "wrong", "mean AoII", "cost"):
         table.add_column(heading, justify="right")
     for score in scores:
         table.add_row(
@@ -59,6 +62,7 @@ def node_table(scores: Iterable[Score]) -> Table:
             f"{score.node.source.r:.3g}",
             f"{score.polls:,}",
             f"{score.replies:,}",
+            f"{score.reports:,}",
             f"{score.wrong_slots / score.slots:.0%}",
             f"{score.mean_aoii:.3f}",
             f"{score.cost:.3f}",

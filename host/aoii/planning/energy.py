@@ -6,10 +6,10 @@ A board adds its regulator, USB bridge and LEDs, and in deep sleep those outweig
 from math import sqrt
 from typing import NamedTuple
 
-from aoii.testbed.spec import NodeSpec
-from aoii_protocol.frames import MAX_LEASE_SLOTS, Join, Poll, Reply, Sync
+from aoii.planning.hardware import Hardware
+from aoii_protocol.frames import MAX_LEASE_SLOTS, Ack, Join, Poll, Reply, Report, Sync
 from aoii_protocol.packets import packet_bytes
-from aoii_protocol.timing import BOOTS_TO_BREAK_EVEN, RETRY_TURNS, doubt_ms
+from aoii_protocol.timing import ANSWER_WAIT_MS, BOOTS_TO_BREAK_EVEN, RETRY_TURNS, doubt_ms
 
 BATTERY_MAH = 1000
 BOOT_MS = 600
@@ -21,6 +21,7 @@ _AWAKE_MA = {"ESP32_GENERIC": 45.0, "ESP32_GENERIC_S3": 32.0}
 _LIGHT_SLEEP_MA = {"ESP32_GENERIC": 0.8, "ESP32_GENERIC_S3": 2.0}
 _DEEP_SLEEP_MA = 0.01
 _WAKES_PER_WINDOW = 3
+_HOST_ANSWER_MS = 20
 
 
 class Usage(NamedTuple):
@@ -33,8 +34,8 @@ class Usage(NamedTuple):
     transmit_ms: float
 
 
-def mean_current_ma(node: NodeSpec, usage: Usage) -> float:
-    board, radio = node.board, node.gateway.radio
+def mean_current_ma(node: Hardware, usage: Usage) -> float:
+    board, radio = node.board, node.radio
     assert radio
     receive_ma = 10.3 if board["chip"] == "sx1276" else 4.6 if board.get("dc_dc") else 9.0
     transmit_ma = 90.0 if radio.power_dbm <= 17 or board["chip"] == "sx1276" else 118.0
@@ -52,9 +53,9 @@ def battery_days(current_ma: float, battery_mah: float = BATTERY_MAH) -> float:
     return battery_mah / current_ma / 24
 
 
-def polled_usage(node: NodeSpec, slot_ms: int, poll_rate: float, success: float) -> Usage:
+def polled_usage(node: Hardware, slot_ms: int, poll_rate: float, success: float) -> Usage:
     """One cycle of a node that is polled `poll_rate` times a slot."""
-    airtime_ms = node.gateway.airtime_ms
+    airtime_ms = node.airtime_ms
     cycle_slots = 1 / max(poll_rate * success, 1e-9)
     answers = 1 / sqrt(success)
     transmit_ms = answers * airtime_ms(packet_bytes(Reply))
@@ -79,14 +80,27 @@ def polled_usage(node: NodeSpec, slot_ms: int, poll_rate: float, success: float)
     ]
     receive_ms = sum(count * length_ms for count, length_ms, _ in windows)
     readings = answers + min(wait_slots, 1)
-    busy_ms = receive_ms + transmit_ms + readings * node.source.read_ms
+    busy_ms = receive_ms + transmit_ms + readings * node.read_ms
     busy_ms += sum(count for count, _, _ in windows) * _WAKES_PER_WINDOW * WAKE_MS
     rests = [(count, slots * slot_ms) for count, _, slots in windows]
     return _with_rests(node, cycle_slots * slot_ms, busy_ms, rests, receive_ms, transmit_ms)
 
 
+def watching_usage(node: Hardware, slot_ms: int, report_rate: float, success: float) -> Usage:
+    """One slot of a node that senses in each, and tries `report_rate` reports a slot."""
+    transmit_ms = report_rate * node.airtime_ms(packet_bytes(Report))
+    if node.sleep == "never":
+        return Usage(slot_ms, slot_ms, 0, slot_ms - transmit_ms, transmit_ms)
+    heard_ms = _HOST_ANSWER_MS + node.airtime_ms(packet_bytes(Ack))
+    unheard_ms = ANSWER_WAIT_MS + node.airtime_ms(packet_bytes(Join))
+    receive_ms = report_rate * (success * heard_ms + (1 - success) * unheard_ms)
+    wakes = 1 + report_rate * _WAKES_PER_WINDOW
+    busy_ms = receive_ms + transmit_ms + node.read_ms + wakes * WAKE_MS
+    return _with_rests(node, slot_ms, busy_ms, [(1, slot_ms)], receive_ms, transmit_ms)
+
+
 def _with_rests(
-    node: NodeSpec,
+    node: Hardware,
     total_ms: float,
     busy_ms: float,
     rests: list[tuple[float, float]],

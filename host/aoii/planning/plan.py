@@ -1,15 +1,18 @@
 """From a poll cost to what it buys, and from a wish back to the poll cost that meets it."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 from aoii.durations import DAY_MS
 from aoii.model.averages import averages
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
-from aoii.planning.energy import battery_days, mean_current_ma, polled_usage
+from aoii.model.watching import best_watching, price_of_poll
+from aoii.planning.energy import battery_days, mean_current_ma, polled_usage, watching_usage
+from aoii.planning.hardware import Hardware
 from aoii.testbed.spec import NodeSpec
-from aoii_protocol.frames import Poll
+from aoii_protocol.frames import Ack, Poll
 from aoii_protocol.packets import packet_bytes
 
 # Three figures from 0.001 to 1e15: costs that can be typed back into the file.
@@ -29,6 +32,7 @@ class Plan(NamedTuple):
     mode: str
     poll_cost: float
     polls_per_day: float
+    """Or reports, from a node that watches."""
     airtime_s_per_day: float
     """The gateway's, for this node."""
     mean_aoii_s: float
@@ -37,19 +41,28 @@ class Plan(NamedTuple):
 
 
 def plan_node(node: NodeSpec, assumed: Assumptions, poll_cost: float) -> Plan:
-    problem = Problem(node.source.states, assumed.r, assumed.success, poll_cost / node.weight)
-    _, mean_aoii, poll_rate = averages(problem, optimal_schedule(problem))
-    current_ma = None
-    if not node.is_wired:
-        usage = polled_usage(node, assumed.slot_ms, poll_rate, assumed.success)
-        current_ma = mean_current_ma(node, usage)
-    polls_per_day = poll_rate * DAY_MS / assumed.slot_ms
+    """In mode `auto`, that of the cheaper mode."""
+    hardware, slot_ms, success = Hardware.of(node), assumed.slot_ms, assumed.success
+    price, sample_cost = poll_cost / node.weight, node.sample_cost / node.weight
+    problem = Problem(node.source.states, assumed.r, success, price)
+    polling = problem
+    if node.mode == "auto":
+        polling = replace(problem, poll_cost=price_of_poll(price, sample_cost, success))
+    cost, mean_aoii, rate = averages(polling, optimal_schedule(polling))
+    mode, usage = "poll", polled_usage(hardware, slot_ms, rate, success)
+    if node.mode != "poll":
+        watching = best_watching(problem, node.heartbeat_slots)
+        if node.mode == "watch" or watching.cost + sample_cost < cost:
+            mean_aoii, rate = watching.mean_aoii, watching.report_rate
+            mode, usage = "watch", watching_usage(hardware, slot_ms, rate, success)
+    current_ma = None if node.is_wired else mean_current_ma(hardware, usage)
+    polls_per_day = rate * DAY_MS / slot_ms
     return Plan(
-        "poll",
+        mode,
         poll_cost,
         polls_per_day,
-        polls_per_day * node.gateway.airtime_ms(packet_bytes(Poll)) / 1000,
-        mean_aoii * assumed.slot_ms / 1000,
+        polls_per_day * hardware.airtime_ms(packet_bytes(Poll if mode == "poll" else Ack)) / 1000,
+        mean_aoii * slot_ms / 1000,
         current_ma,
         current_ma and battery_days(current_ma, assumed.battery_mah),
     )

@@ -17,7 +17,7 @@ BUILT_IN = {
     "paper": "aoii.policies.paper:Paper",
     "greedy": "aoii.policies.paper:Greedy",
     "symmetric": "aoii.policies.symmetric:Symmetric",
-    "genie": "aoii.policies.scheduled:genie",
+    "genie": "aoii.policies.scheduled:Genie",
     "fixed": "aoii.policies.scheduled:fixed",
 }
 DEFAULT_POLICY = "symmetric"

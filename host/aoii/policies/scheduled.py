@@ -1,9 +1,16 @@
 """Policies that learn nothing: `fixed` and `genie`."""
 
+from functools import cached_property
+from typing import TYPE_CHECKING
+
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import MAX_SLOTS, Problem
 from aoii.model.schedule import Schedule
+from aoii.policies.insight import Outlook
 from aoii.policies.interface import Reply
+
+if TYPE_CHECKING:
+    from aoii.policies.symmetric_view import SymmetricView
 
 
 class Scheduled:
@@ -26,10 +33,33 @@ class Scheduled:
     def least_threshold(self, slot: int) -> int:
         return MAX_SLOTS if self._schedule is None else self._schedule.threshold
 
+    def snapshot(self) -> dict[str, int]:
+        return {"delivered_in": self._delivered_in}
+
+    def restore(self, snapshot: dict[str, int]) -> None:
+        self._delivered_in = int(snapshot["delivered_in"])
+
 
 def fixed(period: int) -> Scheduled:
     return Scheduled(Schedule.from_threshold(period - 1))
 
 
-def genie(states: int, r: float, success: float, poll_cost: float) -> Scheduled:
-    return Scheduled(optimal_schedule(Problem(states, r, success, poll_cost)))
+class Genie(Scheduled):
+    def __init__(self, states: int, r: float, success: float, poll_cost: float) -> None:
+        super().__init__(optimal_schedule(Problem(states, r, success, poll_cost)))
+        self._known = states, r, success
+
+    def outlook(self, slot: int) -> Outlook:
+        return self._view.outlook(slot - self._delivered_in)
+
+    def index(self, slot: int) -> float:
+        return self._view.index(slot - self._delivered_in - 1)
+
+    def matrix(self) -> list[list[float]]:
+        return self._view.matrix()
+
+    @cached_property
+    def _view(self) -> "SymmetricView":
+        from aoii.policies.symmetric_view import SymmetricView  # needs numpy
+
+        return SymmetricView.of_known(*self._known)

@@ -16,12 +16,15 @@ like log T. No rest is endless, so no bad luck stops the polling for good.
 from collections import defaultdict
 from functools import lru_cache
 from math import exp, log, sqrt
+from typing import Any
 
 import numpy as np
 
 from aoii.model.candidates import AGES, CHANGE_CHANCES, NEGLIGIBLE, Floats, candidates, least_cost
 from aoii.model.schedule import Schedule
+from aoii.policies.insight import Outlook
 from aoii.policies.interface import Reply
+from aoii.policies.symmetric_view import SymmetricView
 
 # Beta shapes. The first is Jeffreys' prior for the chance of a change in one slot.
 _CHANGE_PRIOR = (0.5, 0.5)
@@ -46,6 +49,16 @@ _LOG_PRIOR = (
 )
 # Three-point Gauss-Hermite quadrature: standard deviations from the mean, and weights.
 _QUADRATURE = ((-sqrt(3), 1 / 6), (0.0, 2 / 3), (sqrt(3), 1 / 6))
+
+# In a snapshot, each under its name.
+_COUNTS = (
+    "polls",
+    "deliveries",
+    "deliveries_at_next_fit",
+    "first_delivered_in",
+    "delivered_in",
+    "resting_until",
+)
 
 
 class Symmetric:
@@ -97,6 +110,41 @@ class Symmetric:
         refit_due = self._deliveries + 1 >= self._deliveries_at_next_fit
         return threshold // 2 if refit_due else threshold
 
+    def outlook(self, slot: int) -> Outlook:
+        return self._view.outlook(slot - self._delivered_in)
+
+    def index(self, slot: int) -> float:
+        return self._view.index(slot - self._delivered_in - 1)
+
+    def matrix(self) -> list[list[float]]:
+        return self._view.matrix()
+
+    def snapshot(self) -> dict[str, Any]:
+        return {name: getattr(self, f"_{name}") for name in _COUNTS} | {
+            "log_posterior": self._log_posterior.tolist(),
+            "new_pairs": [[*pair, count] for pair, count in self._new_pairs.items()],
+            "last_sample": self._last_sample,
+            "schedule": self._schedule,
+            "fitted_success": self._fitted_success,
+        }
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        self._log_posterior = np.array(snapshot["log_posterior"], float).reshape(_LOG_PRIOR.shape)
+        for name in _COUNTS:
+            setattr(self, f"_{name}", int(snapshot[name]))
+        self._new_pairs.update({(gap, moved): n for gap, moved, n in snapshot["new_pairs"]})
+        self._last_sample = snapshot["last_sample"] and tuple(snapshot["last_sample"])
+        self._schedule = Schedule(*snapshot["schedule"])
+        self._weigh(float(snapshot["fitted_success"]))
+
+    def _weigh(self, success: float) -> Floats:
+        """Turns the posterior into weights, and renews the view."""
+        weights: Floats = np.exp(np.maximum(self._log_posterior, log(NEGLIGIBLE)))
+        weights /= weights.sum()
+        self._fitted_success = success
+        self._view = SymmetricView(candidates(self._states), weights, success)
+        return weights
+
     def _add_sample(self, slot: int, state: int) -> None:
         if self._last_sample is not None:
             last_slot, last_state = self._last_sample
@@ -123,9 +171,8 @@ class Symmetric:
     def _plan(self) -> tuple[Schedule, float]:
         """The schedule, and how many slots old a run must be for one more cycle to be worth it."""
         grid = candidates(self._states)
-        weights = np.exp(np.maximum(self._log_posterior, log(NEGLIGIBLE)))
-        weights /= weights.sum()
         success, spread = self._success_posterior()
+        weights = self._weigh(success)
         genie_costs = sum(
             share * least_cost(self._states, value, self._poll_cost) for value, share in spread
         )

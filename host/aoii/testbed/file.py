@@ -6,9 +6,10 @@ from typing import Any
 
 from aoii.durations import format_duration
 from aoii.errors import UserError
-from aoii.model.parameters import RANGES, Range
-from aoii.policies import BUILT_IN, DEFAULT_POLICY
+from aoii.model.parameters import Range
 from aoii.testbed.boards import Profile, radio_pins, read_boards
+from aoii.testbed.broker import read_broker
+from aoii.testbed.learning import LEARNING_KEYS, PRICES, read_learning
 from aoii.testbed.radio import read_radio
 from aoii.testbed.sources import read_source
 from aoii.testbed.spec import GatewaySpec, NodeSpec, Testbed
@@ -19,9 +20,6 @@ from aoii_protocol.frames import MAX_NODE, MAX_STATES
 
 FORMAT = 1
 LONGEST_SLOT_MS = 86_400_000
-DEFAULT_POLL_COST = 5
-_POLICY_NUMBERS = ("poll_cost", "success", "r", "period", "horizon")
-_POLICY_KEYS = ("policy", *_POLICY_NUMBERS)
 _PORT_KEYS = ("port", "latency")
 _NODE_KEYS = ("id", "board", "gateway", "states", "source", "sleep", "weight")
 
@@ -47,13 +45,20 @@ def parse_testbed(
 ) -> Testbed:
     """A testbed from what a file at `origin` would hold."""
     given = {key: value for key, value in (settings or {}).items() if value is not None}
-    return _read_testbed(Table(content | given, origin), Path(origin), given.keys())
+    overridden = given.keys() | (PRICES if PRICES & given.keys() else set())
+    return _read_testbed(
+        Table(_without(content, overridden) | given, origin), Path(origin), overridden
+    )
+
+
+def _without(content: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return {key: value for key, value in content.items() if key not in keys}
 
 
 def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbed:
     if top.integer("format", 1, 10**6, FORMAT) > FORMAT:
         top.refuse("format", "is that of a newer aoii. Upgrade aoii to use this file.")
-    top.allow("format", "slot", "radio", "boards", "gateways", "nodes", *_POLICY_KEYS)
+    top.allow("format", "slot", "radio", "boards", "gateways", "nodes", "mqtt", *LEARNING_KEYS)
     slot_ms = top.duration_ms("slot", 1, LONGEST_SLOT_MS)
     boards = read_boards(top)
     if "radio" in top:
@@ -65,8 +70,8 @@ def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbe
 
     nodes: list[NodeSpec] = []
     for name, table in top.named_tables("nodes"):
-        table.content = {key: table.content[key] for key in table.content if key not in overridden}
-        node = _read_node(name, table, top, gateways, boards, path.parent)
+        table.content = _without(table.content, overridden)
+        node = _read_node(name, table, top, gateways, boards, path.parent, slot_ms)
         for other in nodes:
             if other.id == node.id:
                 table.refuse("id", f"is {node.id}, which {other.name!r} has too.")
@@ -76,7 +81,8 @@ def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbe
 
     ports = (*gateways.values(), *(node.gateway for node in nodes if node.is_wired))
     _check_ports_differ(ports, top)
-    testbed = Testbed(path, slot_ms, ports, tuple(nodes))
+    broker = read_broker(top.table("mqtt"), path.parent) if "mqtt" in top else None
+    testbed = Testbed(path, slot_ms, ports, tuple(nodes), broker)
     least_ms = shortest_slot_ms(testbed)
     if slot_ms < least_ms:
         top.refuse(
@@ -116,8 +122,9 @@ def _read_node(
     gateways: dict[str, GatewaySpec],
     boards: dict[str, Profile],
     folder: Path,
+    slot_ms: int,
 ) -> NodeSpec:
-    table.allow(*_NODE_KEYS, *_PORT_KEYS, *_POLICY_KEYS)
+    table.allow(*_NODE_KEYS, *_PORT_KEYS, *LEARNING_KEYS)
     if name in gateways:
         top.table("nodes").refuse(name, "has the name of a gateway. Rename one of them.")
     sleep = table.choice("sleep", ("never", "light", "deep"), "never")
@@ -146,9 +153,6 @@ def _read_node(
     if (pin := source.settings.get("pin")) in taken:
         table.table("source").refuse("pin", f"is {pin}, which this board uses for {taken[pin]}.")
 
-    options: dict[str, Any] = {"poll_cost": DEFAULT_POLL_COST, "r": source.r}
-    for level in (top, table):
-        options |= {key: level.number(key, RANGES[key]) for key in _POLICY_NUMBERS if key in level}
     return NodeSpec(
         name,
         table.integer("id", 1, MAX_NODE),
@@ -158,14 +162,8 @@ def _read_node(
         source,
         sleep,
         table.number("weight", Range(1e-6, 1e6), 1),
-        _policy_name(table, _policy_name(top, DEFAULT_POLICY)),
-        options,
+        *read_learning(top, table, slot_ms, source.r),
     )
-
-
-def _policy_name(table: Table, default: str) -> str:
-    name = table.text("policy", default)
-    return name if ":" in name else table.choice("policy", BUILT_IN, default)
 
 
 def _numbered(states: int) -> tuple[str, ...]:

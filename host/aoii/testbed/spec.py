@@ -6,6 +6,7 @@ from typing import Any
 
 from aoii.errors import UserError, suggest
 from aoii.testbed.boards import Profile
+from aoii.testbed.broker import Broker
 from aoii.testbed.radio import Radio
 from aoii.testbed.sources import Source
 
@@ -37,6 +38,9 @@ class NodeSpec:
     weight: float
     policy: str
     policy_options: dict[str, Any]
+    mode: str
+    sample_cost: float
+    heartbeat_slots: int
 
     @property
     def is_wired(self) -> bool:
@@ -55,6 +59,7 @@ class Testbed:
     slot_ms: int
     gateways: tuple[GatewaySpec, ...]
     nodes: tuple[NodeSpec, ...]
+    broker: Broker | None
 
     @property
     def boards(self) -> list[GatewaySpec | NodeSpec]:

@@ -3,7 +3,8 @@
 import json
 
 from aoii.testbed.boards import built_in_boards
-from aoii.testbed.file import DEFAULT_POLL_COST, FORMAT
+from aoii.testbed.file import FORMAT
+from aoii.testbed.learning import DEFAULT_POLL_COST
 from aoii.testbed.radio import REGIONS
 
 _TEMPLATE = """\
@@ -34,6 +35,8 @@ id = 1
 board = "{board}"
 # "never", "light" or "deep".
 sleep = "deep"
+# "poll" where a reading is costly, "watch" where it is nearly free, as for a switch, or "auto".
+mode = "poll"
 # A Markov chain inside the node, so that it needs no sensor.
 states = ["low", "middle", "high"]
 source = {{ kind = "synthetic", r = 0.02, seed = 1 }}
@@ -54,6 +57,12 @@ source = {{ kind = "synthetic", r = 0.02, seed = 1 }}
 # board = "{board}"
 # states = ["cold", "fine", "hot"]
 # source = {{ kind = "function", file = "room.py", edges = [19, 25], read_time = "750ms" }}
+
+# To publish readings, and have Home Assistant find the nodes:
+#
+# [mqtt]
+# host = "localhost"
+# site = "home"
 """
 
 

@@ -43,8 +43,11 @@ def offsets_ms(testbed: Testbed, gateway: GatewaySpec) -> dict[int, int]:
     offsets: dict[int, int] = {}
     offset_ms = sharing.index(gateway) * share_ms
     for first, end in zip(firsts, [*firsts[1:], len(nodes)], strict=True):
-        offsets |= {node.id: offset_ms for node in nodes[first:end]}
-        offset_ms += turns_ms[first] + (share_ms - needed_ms) // lanes
+        spare_ms = (share_ms - needed_ms) // lanes
+        # A watching node keeps time by itself for hours, so it is given room on both sides.
+        is_centred = end == first + 1 and nodes[first].mode != "poll"
+        offsets |= {node.id: offset_ms + is_centred * spare_ms // 2 for node in nodes[first:end]}
+        offset_ms += turns_ms[first] + spare_ms
     return offsets
 
 

@@ -1,5 +1,6 @@
 """A simulated board as the testbed sees it: a CPU that sleeps and resets, pins and a radio."""
 
+import os
 import zlib
 from collections.abc import Callable
 from functools import partial
@@ -119,7 +120,9 @@ class Device:
         self._timer(self._agenda.now_ms + BOOT_MS, partial(self._start_firmware, cause))
 
     def _start_firmware(self, cause: str) -> None:
-        self._process = BoardProcess(self._runtime.command(self._entry, self.heap_kib), self.folder)
+        # Each module's path takes up heap, so paths are kept as short as on a board.
+        entry = Path(os.path.relpath(self._entry, self.folder))
+        self._process = BoardProcess(self._runtime.command(entry, self.heap_kib), self.folder)
         self._run(
             {
                 "now_ms": self._local_ms(),
@@ -128,7 +131,7 @@ class Device:
                 "rtc_memory": self._rtc_memory,
                 "chip_id": f"f412{zlib.crc32(self.folder.name.encode()):08x}",
                 "has_radio": self.has_radio,
-                "path": list(map(str, [self.folder, *self.path])),
+                "path": ["", *(os.path.relpath(each, self.folder) for each in self.path)],
                 "modules": self.stand_ins,
             }
         )

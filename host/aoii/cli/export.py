@@ -1,0 +1,33 @@
+"""`aoii export`"""
+
+import sys
+from pathlib import Path
+
+import click
+
+from aoii.cli.store_options import node_option, store_option
+
+
+@click.command()
+@store_option
+@node_option
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="The file to write. [default: standard output]",
+)
+def command(store_path: Path, names: tuple[str, ...], out: Path | None) -> None:
+    """Write the monitor's readings as CSV. It may still be running."""
+    from aoii.outputs.export import write_csv
+    from aoii.outputs.files import replacing
+    from aoii.store.history import read_history
+
+    with read_history(store_path) as history:
+        chosen = history.series(names)
+        if out is None:
+            write_csv(history, chosen, sys.stdout)
+            return
+        # Excel takes a file for UTF-8 only if it starts with the mark.
+        with replacing(out, "utf-8-sig") as file:
+            count = write_csv(history, chosen, file)
+    click.echo(f"Wrote {count:,} readings to {out}.", err=True)

@@ -1,0 +1,28 @@
+"""`aoii report`"""
+
+from pathlib import Path
+
+import click
+
+from aoii.cli.store_options import node_option, store_option
+
+
+@click.command()
+@store_option
+@node_option
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="report.html",
+    show_default=True,
+    help="The page to write.",
+)
+def command(store_path: Path, names: tuple[str, ...], out: Path) -> None:
+    """Write what the monitor saw and learned as one HTML page. It may still be running."""
+    from aoii.outputs.files import replacing
+    from aoii.outputs.report.page import render
+    from aoii.store.history import read_history
+
+    with read_history(store_path) as history, replacing(out) as file:
+        file.write(render(history, history.series(names), store_path.stem))
+    click.echo(f"Wrote {out}.", err=True)

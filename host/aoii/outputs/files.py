@@ -1,0 +1,40 @@
+"""Writing a result to a file without putting anything at risk."""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from aoii.errors import UserError
+
+
+@contextmanager
+def replacing(path: Path, encoding: str = "utf-8") -> Iterator[TextIO]:
+    """The old file stays until the new one is whole. A store, testbed or key file always stays."""
+    if path.exists() and not path.is_file():  # a pipe or a device
+        with path.open("w", encoding=encoding, newline="") as file:
+            yield file
+        return
+    if _is_precious(path):
+        raise UserError(
+            f"Writing to {path} would destroy a database or settings. Name another file."
+        )
+    real = path.resolve()
+    draft = real.with_name(f".aoii-{secrets.token_hex(4)}")
+    try:
+        with draft.open("x", encoding=encoding, newline="") as file:
+            yield file
+        draft.replace(real)
+    except OSError as error:
+        raise UserError(f"Cannot write {path}: {error.strerror}.") from error
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _is_precious(path: Path) -> bool:
+    if not path.exists():
+        return False
+    with path.open("rb") as file:
+        is_database = file.read(15) == b"SQLite format 3"
+    return is_database or path.name.endswith((".toml", ".keys", "-wal", "-shm"))

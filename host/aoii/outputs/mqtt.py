@@ -1,0 +1,140 @@
+"""Publishes the monitor's picture to an MQTT broker.
+
+All network work is in paho's thread, so the broker can never delay a poll. Every message is
+retained and only the newest for each topic is kept, to be sent again on each connection. An outage
+thus takes no memory and ends with the present picture; the history is in the store. A broker that
+stops reading is dropped for its missed keep-alive.
+"""
+
+import contextlib
+import json
+import logging
+import ssl
+import sys
+import threading
+from typing import Any, Self
+
+from paho.mqtt.client import Client, MQTTMessage
+from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.reasoncodes import ReasonCode
+
+from aoii.errors import UserError
+from aoii.monitor.events import Contact, Event
+from aoii.monitor.monitor import Monitor
+from aoii.outputs import home_assistant
+from aoii.outputs.log_lines import contact_fields
+from aoii.testbed.broker import Broker
+
+log = logging.getLogger(__name__)
+
+_KEEPALIVE_S = 30
+_FAREWELL_S = 1
+
+
+class Publisher:
+    def __init__(self, broker: Broker, monitor: Monitor) -> None:
+        self._broker = broker
+        self._monitor = monitor
+        self._status_topic = home_assistant.status_topic(broker.site)
+        self._latest: dict[str, str] = {}
+        self._lock = threading.Lock()
+        self._complaint: str | None = None
+        self._client = _make_client(broker)
+        self._client.will_set(self._status_topic, "offline", qos=1, retain=True)
+        self._client.on_connect = self._on_connect
+        self._client.on_connect_fail = self._on_connect_fail
+        self._client.on_message = self._on_message
+
+        for node in monitor.testbed.nodes if broker.discovery_prefix else ():
+            topic = home_assistant.discovery_topic(str(broker.discovery_prefix), broker.site, node)
+            self._set(topic, json.dumps(home_assistant.discovery_message(broker.site, node)))
+        for station in monitor.stations.values():
+            if station.reading:
+                self._publish(station.reading)
+        self._update_availability()
+        self._set(self._status_topic, "online")
+
+    def __enter__(self) -> Self:
+        self._monitor.listeners.append(self._publish)
+        self._client.connect_async(self._broker.host, self._broker.port, _KEEPALIVE_S)
+        self._client.loop_start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        # A clean goodbye cancels the will. The thread is not joined: it may be stuck connecting.
+        farewell = self._client.publish(self._status_topic, "offline", qos=1, retain=True)
+        with contextlib.suppress(RuntimeError):  # not connected
+            farewell.wait_for_publish(_FAREWELL_S)
+        self._client.disconnect()
+
+    def _publish(self, event: Event) -> None:
+        if isinstance(event, Contact) and event.state is not None:
+            topic = home_assistant.state_topic(self._broker.site, event.node)
+            self._set(topic, json.dumps(contact_fields(event)))
+        self._update_availability(event.node.name if isinstance(event, Contact) else None)
+
+    def _update_availability(self, only: str | None = None) -> None:
+        for name in [only] if only else self._monitor.stations:
+            topic = home_assistant.availability_topic(
+                self._broker.site, self._monitor.stations[name].spec
+            )
+            self._set(topic, "online" if self._monitor.vouches_for(name) else "offline")
+
+    def _set(self, topic: str, payload: str) -> None:
+        with self._lock:
+            if self._latest.get(topic) != payload:
+                self._latest[topic] = payload
+                if self._client.is_connected():
+                    self._client.publish(topic, payload, retain=True)
+
+    def _send_all(self) -> None:
+        with self._lock:
+            for topic, payload in self._latest.items():
+                self._client.publish(topic, payload, retain=True)
+
+    def _on_connect(self, client: Client, _: Any, __: Any, reason: ReasonCode, ___: Any) -> None:
+        if reason.is_failure:
+            self._complain(f"refuses the connection: {reason}. Check `user` and `password_file`")
+            return
+        if self._complaint:
+            log.warning("The MQTT broker is reachable again.")
+        self._complaint = None
+        if self._broker.discovery_prefix:
+            client.subscribe(f"{self._broker.discovery_prefix}/status")
+        self._send_all()
+
+    def _on_connect_fail(self, *_: Any) -> None:
+        # paho calls this while it handles the error, but does not pass it on.
+        self._complain(f"cannot be reached: {sys.exception()}")
+
+    def _on_message(self, _: Client, __: Any, message: MQTTMessage) -> None:
+        if message.payload == b"online":
+            self._send_all()
+
+    def _complain(self, complaint: str) -> None:
+        if complaint != self._complaint:
+            broker = self._broker
+            log.warning(
+                "The MQTT broker %s:%d %s. Still trying.", broker.host, broker.port, complaint
+            )
+        self._complaint = complaint
+
+
+def _make_client(broker: Broker) -> Client:
+    client = Client(CallbackAPIVersion.VERSION2, client_id=f"aoii-{broker.site}")
+    client.reconnect_delay_set(1, 30)
+    if broker.user:
+        password = broker.password_file and broker.password_file.read_bytes().rstrip(b"\r\n")
+        client.username_pw_set(broker.user, password)  # type: ignore[arg-type]
+    if broker.tls:
+        try:
+            context = ssl.create_default_context(cafile=broker.ca_file)
+            if broker.certificate_file:
+                context.load_cert_chain(broker.certificate_file, broker.key_file, password="")
+        except OSError as error:
+            raise UserError(
+                f"Cannot load the certificates that [mqtt] names: {error.strerror}. "
+                "They must be PEM files, and the key must have no passphrase."
+            ) from error
+        client.tls_set_context(context)
+    return client

@@ -1,0 +1,1 @@
+"""`aoii report`: a store as one HTML page with no script and no outside resource."""

@@ -1,0 +1,126 @@
+"""Boils one series down to a fixed number of points, however long it is."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoii.durations import DAY_MS
+from aoii.planning.energy import battery_days, mean_current_ma, polled_usage, watching_usage
+from aoii.store.history import History, Series
+from aoii_protocol.frames import Ack, Poll
+from aoii_protocol.packets import packet_bytes
+
+Floats = NDArray[np.float64]
+
+_COLUMNS = """slot, unix_ms, answered, state, rssi_dbm, battery_mv, expected_aoii, threshold,
+    summary NOT NULL"""
+
+
+@dataclass(frozen=True)
+class Digest:
+    """Each curve has a value for each of some equal stretches of time, or NaN where it has none."""
+
+    series: Series
+    start_unix_ms: float
+    end_unix_ms: float
+    polls: int
+    replies: int
+    reports: int
+    sensor_faults: int
+    last_state: int | None
+    last_battery_mv: float | None
+    airtime_s_per_day: float
+    battery_days: float | None
+    shares: Floats
+    """For each state, the share of each stretch for which the monitor held it."""
+    expected_aoii_ms: Floats
+    waits_ms: dict[int, Floats]
+    """For each state heard, the threshold chosen then."""
+    patience_ms: dict[int, Floats]
+    delivery_ratio: Floats
+    rssi_dbm: Floats
+    battery_v: Floats
+    transmissions_per_day: Floats
+
+
+def digest(history: History, series: Series, points: int) -> Digest:
+    rows = history.contacts(series, _COLUMNS)
+    chunks = iter(lambda: list(islice(rows, 50_000)), [])
+    table = np.concatenate([np.array(chunk, dtype=float) for chunk in chunks])
+    slot, unix_ms, answered, state, rssi_dbm, battery_mv, aoii, threshold, reported = table.T
+    slot_ms = series.slot_ms
+    span_slots = slot[-1] + 1 - slot[0]
+    # With too few contacts in a stretch, every curve would be noise.
+    points = int(min(points, span_slots, max(len(slot) // 4, 12)))
+    edges = slot[0] + np.round(np.linspace(0, span_slots, points + 1))
+    stretch = np.digitize(slot, edges) - 1
+    is_report, is_reading = reported == 1, ~np.isnan(state)
+
+    def mean(values: Floats, among: NDArray[np.bool_] | bool = True) -> Floats:
+        known = ~np.isnan(values) & among
+        counts = np.bincount(stretch[known], minlength=points)
+        sums = np.bincount(stretch[known], values[known], minlength=points)
+        means: Floats = np.divide(sums, counts, out=np.full(points, np.nan), where=counts > 0)
+        return means
+
+    def by_state(values: Floats, among: NDArray[np.bool_]) -> dict[int, Floats]:
+        heard = np.unique(state[among & is_reading & ~np.isnan(values)])
+        return {int(each): mean(values, among & (state == each)) for each in heard}
+
+    polls, replies = int((~is_report).sum()), int(answered[~is_report].sum())
+    reports = len(slot) - polls
+    watched_slots = float(np.diff(slot)[is_report[1:]].sum())
+    airtime_ms = series.hardware.airtime_ms
+    total_airtime_ms = polls * airtime_ms(packet_bytes(Poll)) + reports * airtime_ms(
+        packet_bytes(Ack)
+    )
+    batteries = battery_mv[~np.isnan(battery_mv)]
+    return Digest(
+        series=series,
+        start_unix_ms=unix_ms[-1] - (span_slots - 1) * slot_ms,
+        end_unix_ms=unix_ms[-1] + slot_ms,
+        polls=polls,
+        replies=replies,
+        reports=reports,
+        sensor_faults=int(answered.sum() - is_reading.sum()),
+        last_state=int(state[is_reading][-1]) if is_reading.any() else None,
+        last_battery_mv=batteries[-1] if batteries.size else None,
+        airtime_s_per_day=total_airtime_ms / 1000 * DAY_MS / (span_slots * slot_ms),
+        battery_days=_battery_days(series, polls, replies, reports, span_slots, watched_slots),
+        shares=_shares(slot[is_reading], state[is_reading], edges, len(series.state_names)),
+        expected_aoii_ms=mean(aoii * slot_ms),
+        waits_ms=by_state((threshold + 1) * slot_ms, ~is_report),
+        patience_ms=by_state(threshold * slot_ms, is_report),
+        delivery_ratio=mean(answered, ~is_report),
+        rssi_dbm=mean(rssi_dbm),
+        battery_v=mean(battery_mv / 1000),
+        transmissions_per_day=np.bincount(stretch) * DAY_MS / (np.diff(edges) * slot_ms),
+    )
+
+
+def _shares(slots: Floats, states: Floats, edges: Floats, state_count: int) -> Floats:
+    shares = np.zeros((state_count, len(edges) - 1))
+    bounds = np.append(slots, edges[-1])
+    for state in np.unique(states):
+        held_so_far = np.append(0, np.cumsum(np.diff(bounds) * (states == state)))
+        shares[int(state)] = np.diff(np.interp(edges, bounds, held_so_far)) / np.diff(edges)
+    return shares
+
+
+def _battery_days(
+    series: Series, polls: int, replies: int, reports: int, slots: float, watched_slots: float
+) -> float | None:
+    hardware, slot_ms = series.hardware, series.slot_ms
+    if hardware.radio is None or not (replies or watched_slots):
+        return None
+    charge = 0.0
+    if replies:
+        polled_slots = slots - watched_slots
+        usage = polled_usage(hardware, slot_ms, min(polls / polled_slots, 1), replies / polls)
+        charge += polled_slots * mean_current_ma(hardware, usage)
+    if watched_slots:
+        usage = watching_usage(hardware, slot_ms, min(reports / watched_slots, 1), 1)
+        charge += watched_slots * mean_current_ma(hardware, usage)
+    return battery_days(charge / (slots if replies else watched_slots))

@@ -1,0 +1,61 @@
+"""Reads a store, also while a monitor is writing to it."""
+
+import json
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from sqlite3 import Connection
+from typing import Any, NamedTuple
+
+from aoii.errors import UserError, suggest
+from aoii.planning.hardware import Hardware
+from aoii.store.schema import explained, open_for_reading
+
+
+class Series(NamedTuple):
+    id: int
+    name: str
+    slot_ms: int
+    state_names: list[str]
+    hardware: Hardware
+    matrix: list[list[float]] | None
+
+
+class History:
+    def __init__(self, database: Connection, path: Path) -> None:
+        self._database = database
+        self._path = path
+
+    def series(self, names: tuple[str, ...] = ()) -> list[Series]:
+        """Those with any contact, of the named nodes or of all."""
+        rows = self._database.execute(
+            "SELECT id, name, slot_ms, state_names, hardware, coalesce(matrix, 'null') "
+            "FROM series LEFT JOIN learners ON series = id "
+            "WHERE EXISTS (SELECT 1 FROM contacts WHERE contacts.series = id) ORDER BY node_id, id"
+        )
+        found = [
+            Series(
+                id_, name, slot_ms, json.loads(states), Hardware.from_json(kit), json.loads(moves)
+            )
+            for id_, name, slot_ms, states, kit, moves in rows
+        ]
+        known = dict.fromkeys(each.name for each in found)
+        for name in names:
+            if name not in known:
+                hint = suggest(name, known) if known else ""
+                raise UserError(f"{self._path} has nothing of a node {name!r}. {hint}")
+        return [each for each in found if not names or each.name in names]
+
+    def contacts(self, series: Series, columns: str) -> Iterator[tuple[Any, ...]]:
+        query = f"SELECT {columns} FROM contacts WHERE series = ? ORDER BY slot"
+        return self._database.execute(query, (series.id,))
+
+    def last_notices(self, count: int) -> list[tuple[int, str, str]]:
+        query = "SELECT unix_ms, subject, text FROM notices ORDER BY rowid DESC LIMIT ?"
+        return self._database.execute(query, (count,)).fetchall()
+
+
+@contextmanager
+def read_history(path: Path) -> Iterator[History]:
+    with explained(path), closing(open_for_reading(path)) as database:
+        yield History(database, path)

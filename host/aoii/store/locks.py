@@ -1,0 +1,32 @@
+"""Keeps a second monitor off a store or a port. A lock dies with its process."""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+from platformdirs import user_cache_path
+
+from aoii.errors import UserError
+
+
+def lock_store(path: Path) -> AbstractContextManager[None]:
+    real = path.resolve()
+    return _held(real.with_name(f".{real.name}.lock"), str(path))
+
+
+def lock_network_port(url: str) -> AbstractContextManager[None]:
+    """pyserial locks a device by itself, but a URL has nothing to lock."""
+    name = hashlib.sha256(url.partition("?")[0].lower().encode()).hexdigest()[:16]
+    return _held(user_cache_path("aoii", ensure_exists=True) / f"port-{name}.lock", url)
+
+
+@contextmanager
+def _held(lock_path: Path, what: str) -> Iterator[None]:
+    try:
+        lock = FileLock(lock_path).acquire(blocking=False)
+    except Timeout:
+        raise UserError(f"Another monitor is using {what}. Stop it first.") from None
+    with lock:
+        yield

@@ -1,0 +1,122 @@
+"""The store's tables, and opening a file only if it is a store that this version knows."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from aoii.errors import UserError
+
+VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"AoII")
+
+_TABLES = """
+-- When slot 0 began. Slot numbers run on across restarts, so a daily rhythm keeps its phase.
+CREATE TABLE grids (slot_ms INTEGER PRIMARY KEY, origin_unix_ms REAL NOT NULL);
+
+-- One node under one meaning of its states and slots. Learning never crosses from one to another.
+CREATE TABLE series (
+    id INTEGER PRIMARY KEY,
+    node_id INTEGER NOT NULL,
+    slot_ms INTEGER NOT NULL,
+    state_names TEXT NOT NULL,  -- JSON
+    source_crc INTEGER NOT NULL,
+    name TEXT NOT NULL,
+    hardware TEXT NOT NULL,     -- JSON
+    UNIQUE (node_id, slot_ms, state_names, source_crc)
+);
+
+-- A poll, answered or not, or (with a summary) a report.
+CREATE TABLE contacts (
+    series INTEGER NOT NULL REFERENCES series,
+    slot INTEGER NOT NULL,
+    unix_ms INTEGER NOT NULL,
+    answered INTEGER NOT NULL,
+    state INTEGER,              -- NULL when answered: a sensor fault
+    rssi_dbm INTEGER,
+    snr_db REAL,
+    battery_mv INTEGER,
+    expected_aoii REAL,
+    threshold INTEGER,
+    probe_slot INTEGER,
+    probe_before INTEGER,
+    probe_after INTEGER,
+    summary INTEGER,
+    PRIMARY KEY (series, slot)
+) WITHOUT ROWID;
+
+-- A learner as it was after `slot`. With the contacts since, that gives it as it is now.
+CREATE TABLE learners (
+    series INTEGER PRIMARY KEY REFERENCES series,
+    slot INTEGER NOT NULL,
+    settings TEXT NOT NULL,     -- JSON
+    snapshot TEXT NOT NULL,     -- JSON
+    matrix TEXT NOT NULL        -- JSON
+);
+
+CREATE TABLE notices (unix_ms INTEGER NOT NULL, subject TEXT NOT NULL, text TEXT NOT NULL);
+"""
+
+
+@contextmanager
+def explained(path: Path) -> Iterator[None]:
+    """Turns what SQLite can say of a file or a disk into a message for the user."""
+    try:
+        yield
+    except sqlite3.DatabaseError as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
+            remedy = "Is the disk full? All that was shown is stored: make room and start again."
+        elif code == sqlite3.SQLITE_NOTADB:
+            remedy = "Name an aoii store with --store."
+        elif code == sqlite3.SQLITE_CORRUPT:
+            remedy = "The file is damaged. Put back a copy, or try `.recover` in sqlite3."
+        elif code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            remedy = "Another program is writing to it."
+        else:
+            remedy = "Check that it is an aoii store, and that you may write to it and its folder."
+        raise UserError(f"{path}: {error}. {remedy}") from error
+
+
+def check_version(path: Path) -> bool:
+    """Whether the file has tables yet. It only reads, so a file that it refuses is untouched."""
+    if not path.exists():
+        return False
+    with explained(path), closing(_connect_read_only(path)) as database:
+        application, version, tables = database.execute(
+            "SELECT *, (SELECT count(*) FROM sqlite_master) "
+            "FROM pragma_application_id, pragma_user_version"
+        ).fetchone()
+    if (tables or application) and application != _APPLICATION_ID:
+        raise UserError(f"{path} is a database of some other program. Name another with --store.")
+    if version > VERSION:
+        raise UserError(f"{path} is from a newer aoii (store format {version}). Upgrade aoii.")
+    return bool(tables)
+
+
+def open_for_reading(path: Path) -> sqlite3.Connection:
+    """In one transaction, so that all is read as of one moment while a monitor writes on."""
+    if not check_version(path):
+        raise UserError(f"There is no store at {path}. Run `aoii monitor`, or give --store.")
+    database = _connect_read_only(path)
+    database.execute("BEGIN")
+    return database
+
+
+def open_for_writing(path: Path) -> sqlite3.Connection:
+    has_tables = check_version(path)
+    database = sqlite3.connect(path, isolation_level=None)
+    try:
+        # WAL lets reports read alongside; FULL makes each commit outlast a power cut.
+        database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
+        if not has_tables:
+            marks = f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {VERSION};"
+            database.executescript(f"BEGIN; {_TABLES} {marks} COMMIT;")
+    except BaseException:
+        database.close()
+        raise
+    return database
+
+
+def _connect_read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True, isolation_level=None)

@@ -1,0 +1,184 @@
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from aoii.cli.main import main
+from aoii.errors import UserError
+from aoii.store.history import read_history
+from aoii.store.store import Store
+
+FORMAT_1 = Path(__file__).parent / "stores" / "format-1.db"
+FORMAT_1_NODES = {
+    "door": {"mode": "watch"},
+    "tank": {},
+    "vent": {"mode": "auto"},
+    "pump": {"policy": "fixed", "period": 20},
+}
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "testbed.db"
+
+
+def learned(played):
+    return {name: each.learner.snapshot() for name, each in played.monitor.stations.items()}
+
+
+def sql(path, statement):
+    with closing(sqlite3.connect(path)) as database, database:
+        return database.execute(statement).fetchall()
+
+
+@pytest.mark.parametrize("stops_cleanly", [True, False])
+@pytest.mark.parametrize(
+    "node",
+    [
+        {"policy": "markov"},
+        {"policy": "markov", "polls_per_day": 200},
+        {"policy": "symmetric"},
+        {"policy": "fixed", "period": 3},
+        {"policy": "paper", "success": 0.8, "horizon": 50},
+        {"policy": "genie", "success": 0.8},
+        {"mode": "watch"},
+        {"mode": "auto"},
+        {"mode": "auto", "sample_cost": 5},
+    ],
+    ids=str,
+)
+def test_a_restart_goes_on_with_exactly_what_was_learned(stage, path, node, stops_cleanly):
+    with Store(path) as store:
+        first = stage({"door": node}, store).play(1500)
+        if stops_cleanly:
+            first.recorder.save_learners()
+    with Store(path) as store:
+        second = stage({"door": node}, store, start_slot=1500)
+    before, after = (each.monitor.stations["door"] for each in (first, second))
+    assert len(first.events) > 32
+    assert second.monitor.slots.at(second.now_ms()) == 1500
+    assert after.learner.next_poll(1500) == before.learner.next_poll(1500)
+    assert after.learner.outlook(1520) == before.learner.outlook(1520)
+    assert after.learner.matrix() == before.learner.matrix()
+    assert (after.reading.slot, after.reading.state) == (before.reading.slot, before.reading.state)
+    assert after.reading.unix_ms == before.reading.unix_ms
+
+
+def test_a_contact_is_in_the_file_before_anyone_hears_of_it(stage, path):
+    with Store(path) as store:
+        played = stage(store=store)
+        stored = []
+        played.monitor.listeners.insert(
+            1, lambda _: stored.append(sql(path, "SELECT max(slot) FROM contacts")[0][0])
+        )
+        played.play(30)
+    assert stored == [event.slot for event in played.events] != []
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"nodes": {"door": {"states": ["dry", "damp", "wet"]}}},
+        {"nodes": {"door": {"states": 4}}},
+        {"slot": "30s"},
+    ],
+)
+def test_new_states_or_slots_start_anew_and_the_old_ones_are_kept(stage, path, change):
+    with Store(path) as store:
+        old = stage(store=store).play(300)
+        changed = stage(store=store, start_slot=1000, **change)
+        assert learned(changed) == learned(stage(**change))
+        assert changed.monitor.stations["door"].reading is None
+        changed.play(50)
+        assert learned(stage(store=store, start_slot=2000)) == learned(old)
+    with read_history(path) as history:
+        assert len(history.series()) == 2
+
+
+def test_a_new_name_or_poll_cost_keeps_the_learning(stage, path):
+    with Store(path) as store:
+        old = stage(store=store).play(300)
+        new = stage({"gate": {"poll_cost": 50}}, store, start_slot=300)
+    assert (
+        new.monitor.stations["gate"].learner.matrix()
+        == old.monitor.stations["door"].learner.matrix()
+    )
+
+
+def test_a_wall_clock_that_went_back_repeats_no_slot(stage, path):
+    with Store(path) as store:
+        last_slot = stage(store=store, start_slot=5000).play(100).events[-1].slot
+        assert stage(store=store, start_slot=0).play(10).events[0].slot > last_slot
+
+
+def test_a_damaged_snapshot_is_learned_again_from_the_polls(stage, path):
+    with Store(path) as store:
+        old = stage(store=store).play(400)
+    sql(path, "UPDATE learners SET snapshot = '{\"policy\": {}}'")
+    with Store(path) as store:
+        assert learned(stage(store=store, start_slot=400)) == learned(old)
+    assert "cannot be read" in sql(path, "SELECT text FROM notices")[0][0]
+
+
+def test_a_second_monitor_is_refused_under_any_name_for_the_file(path):
+    with Store(path):
+        (link := path.with_name("link.db")).symlink_to(path)
+        for name in (path, link):
+            with pytest.raises(UserError, match="Another monitor"):
+                Store(name)
+    Store(path).__exit__()
+
+
+@pytest.mark.parametrize(
+    ("statement", "complaint"),
+    [
+        ("PRAGMA user_version = 2", "newer aoii"),
+        ("PRAGMA application_id = 7", "other program"),
+        (None, "not a database"),
+    ],
+)
+def test_a_file_that_is_not_ours_to_write_is_left_untouched(path, statement, complaint):
+    if statement:
+        Store(path).__exit__()
+        sql(path, statement)
+    else:
+        path.write_text("time,state\n" * 100)
+    before = path.read_bytes()
+    with pytest.raises(UserError, match=complaint):
+        Store(path)
+    for command in ("report", "export"):
+        result = CliRunner().invoke(main, [command, "--store", str(path), "--out", f"{path}.out"])
+        assert result.exit_code == 2
+        assert complaint in result.stderr
+    assert path.read_bytes() == before
+
+
+def test_a_store_of_format_1_opens_whole(stage, path):
+    """Never remake this file: it stands for what users have on their disks."""
+    shutil.copy(FORMAT_1, path)
+    exported = CliRunner().invoke(main, ["export", "--store", str(path)]).stdout.splitlines()
+    assert len(exported) - 1 == sql(path, "SELECT count(state) FROM contacts")[0][0] > 200
+    assert (
+        CliRunner()
+        .invoke(main, ["report", "--store", str(path), "--out", f"{path}.html"])
+        .exit_code
+        == 0
+    )
+
+    # With the contacts gone, only the snapshots can have taught the learners.
+    matrices = dict(sql(path, "SELECT name, matrix FROM series JOIN learners ON id = series"))
+    sql(path, "DELETE FROM contacts")
+    with Store(path) as store:
+        resumed = stage(FORMAT_1_NODES, store, start_slot=1000)
+        stations = resumed.monitor.stations
+        for name in ("tank", "vent", "pump"):
+            assert stations[name].learner.matrix()[0] == pytest.approx(
+                json.loads(matrices[name])[0]
+            )
+        assert stations["door"].learner.outlook(1000) is not None
+        resumed.play(100)
+    assert sql(path, "SELECT * FROM notices") == []
