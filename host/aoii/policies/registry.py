@@ -20,7 +20,7 @@ BUILT_IN = {
     "genie": "aoii.policies.scheduled:Genie",
     "fixed": "aoii.policies.scheduled:fixed",
 }
-DEFAULT_POLICY = "symmetric"
+DEFAULT_POLICY = "markov"
 _ALWAYS_ACCEPTED = ("states", "poll_cost", "success", "horizon")
 
 
