@@ -51,3 +51,12 @@ def test_what_cannot_be_planned_says_why(plan):
     assert "r (--r) is the chance" in plan("--r", "0.9")
     adc = ('kind = "synthetic", r = 0.02, seed = 1', 'kind = "adc", pin = 2, edges_mv = [1, 2]')
     assert "Give --changes-per-day" in plan(edit=adc)
+
+
+def test_auto_plans_the_cheaper_mode(plan):
+    slow = ("--changes-per-day", "10", "--mode")
+    watching, polled = plan(*slow, "watch"), plan(*slow, "poll")
+    assert watching["polls_per_day"] < polled["polls_per_day"] / 4
+    assert plan(*slow, "auto") == watching
+    assert plan(*slow, "auto", "--sample-cost", "2")["mode"] == "poll"
+    assert "heartbeats alone" in plan(*slow, "watch", "--polls-per-day", "1")

@@ -1,5 +1,7 @@
 import random
+import re
 import struct
+from pathlib import Path
 
 import pytest
 from hypothesis import given
@@ -26,6 +28,12 @@ def test_a_poll_and_a_reply_take_twelve_bytes():
     stamp = counter_stamp(frames.MAX_COUNTER)
     assert len(sealer.seal(Poll(255, 65535), stamp)) == 12
     assert len(sealer.seal(Reply(63, 65535, 63, 63, 255), stamp)) == 12
+
+
+def test_each_packet_has_the_kind_and_length_that_the_manual_gives():
+    manual = (Path(__file__).parents[2] / "docs" / "wire-format.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| (\d+) \| (\w+) \| \w+ \| (\d+) \|", manual, re.MULTILINE)
+    assert rows == [(str(kind.KIND), kind.__name__, str(packet_bytes(kind))) for kind in FRAMES]
 
 
 def test_the_bytes_of_version_1_never_change():
