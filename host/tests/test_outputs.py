@@ -10,6 +10,7 @@ import shutil
 import subprocess
 from html.parser import HTMLParser
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from rich.console import Console
@@ -19,6 +20,7 @@ from aoii.monitor.events import Notice
 from aoii.monitor.trouble import SILENT
 from aoii.outputs.live_view import picture
 from aoii.outputs.log_lines import json_line, plain_line
+from aoii.outputs.report.charts import line_chart
 from aoii.store.store import Store
 
 NAME = "<script>document.title='[red]:smile:'</script>"
@@ -158,6 +160,13 @@ def test_a_report_of_next_to_nothing(stage, path, slots):
     with Store(path) as store:
         stage(NODES, store).play(slots)
     assert aoii("report", "--store", path, "--out", path.with_name("r.html")).exit_code == 0
+
+
+@pytest.mark.parametrize("spread", [0, 1e-15, 1e-3, 0.3])
+def test_the_labels_of_a_chart_differ_however_flat_its_curve(spread):
+    curve = np.array([3.9, 3.9 + spread])
+    chart = line_chart("Battery", {"": curve}, ["", "", ""], "{:.3g} V".format, (None, None))
+    assert len(set(re.findall(r"[\d.]+ V", chart))) == 3
 
 
 def test_an_export_has_every_reading_and_no_formula(played, path):

@@ -25,6 +25,8 @@ LEARNERS = ("markov", "symmetric", "paper")
 WATCHING_MODES = ("watch", "auto")
 BASELINES = ("fixed", "every_slot", "on_change")
 _CURVE_COST_FACTORS = (1 / 16, 1 / 4, 4, 16)
+# The curve is only drawn, and on every link it would take most of the time.
+_CURVE_RUNS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +107,7 @@ class Contest:
         curve = []
         if with_curve:
             for factor in _CURVE_COST_FACTORS:
-                curve.append(self._poll("markov", factor * poll_cost))
+                curve.append(self._poll("markov", factor * poll_cost, _CURVE_RUNS))
                 advance()
             curve.insert(len(curve) // 2, outcomes["markov"])
         return Results(
@@ -118,11 +120,12 @@ class Contest:
             markov_curve=curve,
         )
 
-    def _poll(self, name: str, poll_cost: float) -> Outcome:
+    def _poll(self, name: str, poll_cost: float, runs: int | None = None) -> Outcome:
         price = price_of_poll(poll_cost, self._terms.sample_cost, self._terms.success)
         facts = self._facts | {"poll_cost": price}
+        worlds = self._worlds[:runs]
         return mean_outcome(
-            [replay_policy(make_policy_from(name, **facts), world) for world in self._worlds]
+            [replay_policy(make_policy_from(name, **facts), world) for world in worlds]
         )
 
     def _watch(self, mode: str, poll_cost: float) -> Outcome:

@@ -83,7 +83,8 @@ def _range(
     """Round ends, an even number of steps apart so that the middle is round too."""
     low = least if limits[0] is None else limits[0]
     high = most if limits[1] is None else limits[1]
-    step = 10 ** math.floor(math.log10((high - low) / 2 or abs(high) / 20 or 1))
+    # A curve that is all but flat must not be stretched until its labels are all alike.
+    step = 10 ** math.floor(math.log10(max((high - low) / 2, abs(high) / 20) or 1))
     low = math.floor(low / step + 1e-9) * step
     return low, low + 2 * step * max(math.ceil((high - low) / (2 * step) - 1e-9), 1)
 

@@ -52,9 +52,10 @@ def digest(history: History, series: Series, points: int) -> Digest:
     slot, unix_ms, answered, state, rssi_dbm, battery_mv, aoii, threshold, reported = table.T
     slot_ms = series.slot_ms
     span_slots = slot[-1] + 1 - slot[0]
+    fine_edges = _edges(slot[0], span_slots, points)
     # With too few contacts in a stretch, every curve would be noise.
-    points = int(min(points, span_slots, max(len(slot) // 4, 12)))
-    edges = slot[0] + np.round(np.linspace(0, span_slots, points + 1))
+    edges = _edges(slot[0], span_slots, min(points, max(len(slot) // 4, 12)))
+    points = len(edges) - 1
     stretch = np.digitize(slot, edges) - 1
     is_report, is_reading = reported == 1, ~np.isnan(state)
 
@@ -89,7 +90,7 @@ def digest(history: History, series: Series, points: int) -> Digest:
         last_battery_mv=batteries[-1] if batteries.size else None,
         airtime_s_per_day=total_airtime_ms / 1000 * DAY_MS / (span_slots * slot_ms),
         battery_days=_battery_days(series, polls, replies, reports, span_slots, watched_slots),
-        shares=_shares(slot[is_reading], state[is_reading], edges, len(series.state_names)),
+        shares=_shares(slot[is_reading], state[is_reading], fine_edges, len(series.state_names)),
         expected_aoii_ms=mean(aoii * slot_ms),
         waits_ms=by_state((threshold + 1) * slot_ms, ~is_report),
         patience_ms=by_state(threshold * slot_ms, is_report),
@@ -98,6 +99,11 @@ def digest(history: History, series: Series, points: int) -> Digest:
         battery_v=mean(battery_mv / 1000),
         transmissions_per_day=np.bincount(stretch) * DAY_MS / (np.diff(edges) * slot_ms),
     )
+
+
+def _edges(first_slot: float, span_slots: float, most_stretches: int) -> Floats:
+    stretches = int(min(most_stretches, span_slots))
+    return first_slot + np.round(np.linspace(0, span_slots, stretches + 1))
 
 
 def _shares(slots: Floats, states: Floats, edges: Floats, state_count: int) -> Floats:
