@@ -74,6 +74,17 @@ def test_it_polls_by_day_a_source_that_rests_at_night():
     assert cost < 0.9 * replay_policy(markov(), world).cost(5)
 
 
+def test_its_forecasts_hold_for_a_source_that_flickers_at_the_edges_of_bins():
+    random = np.random.default_rng(0)
+    drift = np.sin(random.normal(0, 0.02, 60_000).cumsum())
+    world = recorded(np.digitize(drift + random.normal(0, 0.05, len(drift)), [-0.7, 0, 0.7]), 1)
+    policy, states, expected = markov(4, poll_cost=20), [], []
+    for slot, reply in run_polls(policy, world, len(drift)):
+        states.append(reply.state)
+        expected.append(1 - policy.outlook(policy.next_poll(slot + 1)).chance_right)
+    assert sum(expected) == pytest.approx(np.count_nonzero(np.diff(states)), rel=0.08)
+
+
 def test_a_clock_that_means_nothing_costs_nothing():
     world = recorded(walk(LOPSIDED, 30_000))
     cost = replay_policy(markov(3, slots_per_day=288), world).cost(5)

@@ -18,7 +18,7 @@ _POLLS_PER_JOIN = 4
 # has misjudged its source thus gets the samples to find out.
 _STARVATION_ROUNDS = 16
 # Each miss in a row beyond these halves a node's index, since it may be dead.
-_FORGIVEN_MISSES = 4
+_FORGIVEN_MISSES = 8
 
 Claim = tuple[Station, Errand]
 

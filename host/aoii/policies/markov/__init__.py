@@ -6,7 +6,8 @@ state (`shapes`), and by how lively the source has been of late (`pace`). Each s
 of candidates, one of which is "no effect", weighted by how well each has predicted. So an effect
 counts only where the data supports it.
 
-`forecast` turns the picture into expected AoII at each age, and `decision` turns that into a wait.
+`forecast` turns the picture into expected AoII at each age, `calibration` corrects that by how such
+forecasts have turned out, and `decision` turns it into a wait.
 `link` follows the chance of an answer, `budget` finds a poll cost, and `policy` joins them up.
 """
 

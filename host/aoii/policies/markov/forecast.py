@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
+import numpy as np
+
 from aoii.model.parameters import MAX_SLOTS
 
 
@@ -38,6 +40,18 @@ class Forecast(NamedTuple):
     """The chance per slot of leaving the held state, in each step between two `AGES`."""
     returning: float
     """The chance per slot of coming back to it."""
+
+    def scaled(self, scale: float) -> "Forecast":
+        return Forecast(np.minimum(np.multiply(self.leaving, scale), 1).tolist(), self.returning)
+
+    def chance_wrong(self, age: int) -> float:
+        wrong = 0.0
+        for (start, end), leaving in zip(pairwise(AGES), self.leaving, strict=True):
+            if start >= age:
+                break
+            mixing = leaving + self.returning
+            wrong += (leaving / mixing - wrong) * (1 - (1 - mixing) ** (min(end, age) - start))
+        return wrong
 
     def outlooks(self) -> Iterator[AtAge]:
         """One for each of `AGES` after 0. Exact in steps of one slot, and close in longer ones."""

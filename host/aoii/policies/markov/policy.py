@@ -9,7 +9,9 @@ from aoii.model.parameters import MAX_SLOTS, label
 from aoii.policies.insight import Outlook
 from aoii.policies.interface import Reply
 from aoii.policies.markov.budget import Budget
+from aoii.policies.markov.calibration import Calibration
 from aoii.policies.markov.decision import Cycle, best_cycle, shortest_cycle_slots, trusted_slots
+from aoii.policies.markov.forecast import Forecast
 from aoii.policies.markov.link import Link
 from aoii.policies.markov.prospects import Prospects, at_age
 from aoii.policies.markov.source import Source
@@ -50,6 +52,7 @@ class Markov:
         self._max_silence = max_silence
         self._default_max_silence = max(_DEFAULT_MAX_SILENCE_SLOTS, ceil(slots_per_day or 0))
         self._source = Source(states, slots_per_day)
+        self._calibration = Calibration()
         self._link = Link(success)
         self._usual: Cycle | None = None
         self._due_slot = 0
@@ -78,20 +81,19 @@ class Markov:
         self._learn(slot, reply)
         self._link.answered()
         self._prospects = None
-        assert self._source.last is not None
-        forecast = self._source.forecast(self._source.last)
         tries = 1 / self._link.success
         longest_wait = self._longest_wait()
         delivery_cost = self.poll_cost * tries
         most_slots = min(longest_wait + tries, trusted_slots(self._source.slots, delivery_cost))
-        cycle = best_cycle(forecast, delivery_cost, self._usual, most_slots)
+        cycle = best_cycle(self._forecast(), delivery_cost, self._usual, most_slots)
         self._usual = cycle if self._usual is None else self._usual.towards(cycle)
         self._due_slot = slot + 1 + max(min(ceil(cycle.slots - tries), longest_wait), promised)
 
     def least_threshold(self, slot: int) -> int:
         """`observe` keeps this promise even where the reply makes a shorter wait look best."""
         tries = 1 / self._link.success
-        cycle_slots = shortest_cycle_slots(self._source.most_leaving, self.poll_cost * tries)
+        most_leaving = self._source.most_leaving * self._calibration.scale
+        cycle_slots = shortest_cycle_slots(most_leaving, self.poll_cost * tries)
         return min(max(int(_LEASED_SHARE * cycle_slots - tries), 0), self._longest_wait())
 
     def outlook(self, slot: int) -> Outlook:
@@ -125,6 +127,7 @@ class Markov:
             "link": self._link.snapshot(),
             "budget": self._budget and self._budget.snapshot(),
             "source": self._source.snapshot(),
+            "calibration": self._calibration.snapshot(),
         }
 
     def restore(self, snapshot: Any) -> None:
@@ -145,6 +148,8 @@ class Markov:
                 raise ValueError(f"its {name!r} is {stored[name]!r}, not {own!r}")
         source = Source(self._states, self._slots_per_day)
         source.restore(stored["source"])
+        calibration = Calibration()
+        calibration.restore(stored["calibration"])
         link, budget = copy(self._link), copy(self._budget)
         link.restore(stored["link"])
         if budget is not None and stored["budget"] is not None:
@@ -153,11 +158,13 @@ class Markov:
             usual = Cycle(number(usual["slots"], 1e-9), number(usual["summed_aoii"], -1e38))
         self._due_slot = slot_number(stored["due_slot"])
         self._source, self._link, self._budget, self._usual = source, link, budget, usual
-        self._prospects = None
+        self._calibration, self._prospects = calibration, None
+
+    def _forecast(self) -> Forecast:
+        return self._source.forecast().scaled(self._calibration.scale)
 
     def _tabulate(self) -> Prospects:
-        assert self._source.last is not None
-        self._prospects = Prospects(self._source.forecast(self._source.last))
+        self._prospects = Prospects(self._forecast())
         return self._prospects
 
     def _learn(self, slot: int, reply: Reply) -> None:
@@ -169,6 +176,9 @@ class Markov:
                 raise UserError(
                     f"A reply has state {state}, but the states are 0 to {self._states - 1}."
                 )
+        if (held := self._source.last) and slot > held.slot:
+            chance_wrong = self._source.forecast().chance_wrong(slot - held.slot)
+            self._calibration.learn(reply.state != held.state, chance_wrong)
         for sample in samples:
             self._source.add_sample(*sample)
         self._source.learn_if_due()

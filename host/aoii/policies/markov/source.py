@@ -39,11 +39,12 @@ class Source:
         self.pairs = 0
         self.changes = 0
         self.changes_learned = 0
+        self._forecast: Forecast | None = None
         self._summarise()
 
     def add_sample(self, slot: int, state: int) -> None:
         """A sample that is no later than the last is ignored."""
-        last = self.last
+        last, self._forecast = self.last, None
         if last is None:
             self.last = Sample(slot, state, slot)
         elif slot > last.slot:
@@ -64,8 +65,13 @@ class Source:
             self._learn()
             self._summarise()
 
-    def forecast(self, sample: Sample) -> Forecast:
-        """For a monitor that holds this sample."""
+    def forecast(self) -> Forecast:
+        """For a monitor that holds the last sample."""
+        assert self.last is not None
+        self._forecast = self._forecast or self._work_out_forecast(self.last)
+        return self._forecast
+
+    def _work_out_forecast(self, sample: Sample) -> Forecast:
         slots = sample.slot + _STEP_MIDDLES
         dwell_slots = slots - sample.entered_slot
         scales = np.ones(len(slots))
@@ -133,6 +139,7 @@ class Source:
         self.chain.add(bridges.transitions(after, weights))
 
     def _summarise(self) -> None:
+        self._forecast = None
         self.matrix = self.chain.matrix(self.pace.scale(self.chain.leaving))
         """At the present pace, and at an average time."""
         self._returning = return_chances(self.matrix)
