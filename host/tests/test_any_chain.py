@@ -85,6 +85,7 @@ def written(tmp_path):
         (",0,1\n0,0.99,0.01\n1,0.05,0.95\n", "01"),
         (json.dumps(DOOR), "01"),
         (json.dumps({"matrix": DOOR}), "01"),
+        (json.dumps({"matrix": DOOR, "states": ["a", "b"]}), "ab"),
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])

@@ -16,7 +16,7 @@ from click.testing import CliRunner
 from rich.console import Console
 
 from aoii.cli.main import main
-from aoii.monitor.events import Notice
+from aoii.monitor.events import Notice, Polled
 from aoii.monitor.trouble import SILENT
 from aoii.outputs.live_view import picture
 from aoii.outputs.log_lines import json_line, plain_line
@@ -53,9 +53,9 @@ def played(stage, path):
         yield played
 
 
-def screen(played, most_rows=50):
-    console = Console(file=io.StringIO(), width=160)
-    console.print(picture(played.monitor, most_rows))
+def screen(played, most_rows=50, width=160):
+    console = Console(file=io.StringIO(), width=width)
+    console.print(picture(played.monitor, most_rows, width))
     return console.file.getvalue()
 
 
@@ -72,6 +72,8 @@ def test_the_view_tells_a_quiet_node_from_a_silent_one(stage, monkeypatch):
     assert "watching" in rows["gate"]
     assert "duty cycle 0.050% of 1% allowed" in rows["hub:"]
     assert re.search(r"dead .*and 2 more", screen(played, most_rows=1), re.DOTALL)
+    for width in range(30, 81):
+        assert re.search(r"dead +(shut|ajar|open) .*NOT ANSWERING", screen(played, width=width))
 
 
 def test_names_stay_text_in_the_terminal_and_in_lines(played):
@@ -185,6 +187,30 @@ def test_replay_reads_an_export(played, path):
     result = aoii("replay", out, "--column", "state", "--slot", "60s", "--json")
     reports = [event for event in played.events if getattr(event, "summary", None) is not None]
     assert json.loads(result.stdout)["readings"] == len(reports)
+
+
+def test_replay_never_merges_two_nodes_or_two_series_of_one(stage, path):
+    with Store(path) as store:
+        stage({"Door": {}, "door": {"states": 4}}, store).play(300)
+        latest = stage({"Door": {}, "door": {}}, store, start_slot=300).play(100)
+    aoii("export", "--store", path, "--out", out := path.with_name("all.csv"))
+    assert "'Door', 'door', 'door (old series 2)'" in aoii("replay", out).stderr
+    assert "Spell it as one of them" in aoii("replay", out, "--entity=DOOR").stderr
+    result = aoii("replay", out, "--entity=door", "--runs=1", "--json")
+    readings = [e for e in latest.events if e.node.name == "door" and e.answered]
+    assert json.loads(result.stdout)["readings"] == len(readings)
+
+
+def test_the_report_shows_nodes_that_died_or_never_joined(stage, path):
+    with Store(path) as store:
+        played = stage({"died": {}, "absent": {}}, store)
+        for slot in range(8):
+            node = played.testbed.nodes[0]
+            played.monitor.tell(Polled(node=node, slot=slot, answered=slot == 1))
+    aoii("report", "--store", path, "--out", out := path.with_name("report.html"))
+    text = Page(out.read_text(encoding="utf-8")).text
+    assert "6 polls unanswered" in text
+    assert "Never reached: absent." in text
 
 
 @pytest.mark.parametrize("command", ["report", "export"])

@@ -82,6 +82,14 @@ def test_a_budget_binds_markov_and_the_fixed_period(replay):
     assert figures["fixed"]["transmissions_per_day"] < 66
 
 
+def test_edges_that_miss_the_values_are_pointed_out(replay):
+    assert "run from 10 to 30, so they are all in one state" in replay("--edges=50").stderr
+
+
+def test_a_recording_taken_for_the_plot_is_pointed_out():
+    assert "before --plot" in CliRunner().invoke(main, ["replay", "--plot", "tank.csv"]).stderr
+
+
 def test_a_plot_is_drawn(replay):
     assert replay("--plot").exit_code == 0
     with Image.open("replay.png") as image:

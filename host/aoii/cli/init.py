@@ -51,6 +51,7 @@ def command(testbed_path: Path, region: str | None, board: str | None, port: str
         "Fit both antennas. Then, with one board plugged in at a time:\n\n"
         f"    aoii flash first{named}\n"
         f"    aoii flash gateway{named}\n"
+        f"    aoii doctor{named}\n"
         f"    aoii monitor{named}"
     )
 

@@ -81,7 +81,7 @@ def command(
         recorder.save_learners()
     for score in scores.values():
         score.advance(monitor.next_slot)
-    _conclude(scores, testbed.slot_ms, as_json)
+    _conclude(monitor, scores, as_json)
 
 
 def _attach_outputs(monitor: "Monitor", cleanup: ExitStack, json_lines: bool) -> list["Task[None]"]:
@@ -105,7 +105,7 @@ def _attach_outputs(monitor: "Monitor", cleanup: ExitStack, json_lines: bool) ->
     return []
 
 
-def _conclude(scores: dict[str, "Score"], slot_ms: int, as_json: bool) -> None:
+def _conclude(monitor: "Monitor", scores: dict[str, "Score"], as_json: bool) -> None:
     from aoii.outputs.log_lines import sent_text
 
     if as_json:
@@ -113,6 +113,7 @@ def _conclude(scores: dict[str, "Score"], slot_ms: int, as_json: bool) -> None:
         nodes = {name: score.figures() for name, score in scores.items()}
         options.print_json({"slots": slots, "nodes": nodes})
         return
+    slot_ms = monitor.testbed.slot_ms
     for name, score in scores.items():
         line = f"{name}: {sent_text(score.polls, score.replies, score.reports)}"
         line += f" in {format_duration(score.slots * slot_ms)}."
@@ -121,4 +122,9 @@ def _conclude(scores: dict[str, "Score"], slot_ms: int, as_json: bool) -> None:
                 f" True mean AoII {score.mean_aoii:.3f} slots "
                 f"({format_duration(score.mean_aoii * slot_ms)}), cost {score.cost:.3f}."
             )
+        station = monitor.stations[name]
+        if station.trouble:
+            line += f" It {station.trouble.text}"
+        elif station.peer.session is None:
+            line += " It never joined."
         click.echo(line, err=True)

@@ -100,6 +100,8 @@ def _out_of_reach(node: "NodeSpec", best: "Plan", most_polls: float | None) -> s
             f"{best.polls_per_day:,.1f} times a day. Give it a longer heartbeat."
         )
     remedy = "Use a larger battery" if node.sleep == "deep" else 'Set sleep = "deep"'
+    if node.sleep == "deep" and best.mode == "watch":
+        remedy = 'It wakes in every slot: use a longer slot, mode = "poll" or a larger battery'
     return (
         f"No poll cost can do that: however rarely it sends, {node.name!r} lasts an estimated "
         f"{best.battery_days:,.1f} days. {remedy}."
@@ -136,6 +138,8 @@ def _print(testbed: "Testbed", plans: dict[str, "Plan"], success: float, mah: fl
     click.echo()
     for name in (name for name, plan in plans.items() if not plan.polls_per_day):
         click.echo(f"At that poll cost it never pays to poll {name}: it changes too fast.")
+    for name in (name for name, plan in plans.items() if not plan.poll_cost):
+        click.echo(f"At poll cost 0, {name} sends whenever that could lower its AoII, and no more.")
     for gateway in testbed.gateways:
         if gateway.radio:
             used_s = sum(plans[node.name].airtime_s_per_day for node in testbed.nodes_of(gateway))

@@ -22,7 +22,7 @@ _MOST_TOTAL_SLOTS = 100_000_000
 
 
 @click.command()
-@click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
+@click.argument("files", metavar="FILES...", nargs=-1, type=click.Path(path_type=Path))
 @recording_options
 @options.states()
 @options.slot()
@@ -119,7 +119,10 @@ def _check_request(polls_per_day: float | None, policy: str | None, plot_path: P
     if plot_path is None:
         return
     if plot_path.suffix.lower() not in _PLOT_SUFFIXES:
-        raise UserError(f"--plot takes a .png, .pdf or .svg file, not {str(plot_path)!r}.")
+        raise UserError(
+            f"--plot takes a .png, .pdf or .svg file, not {str(plot_path)!r}. "
+            "If that is the recording, put it before --plot."
+        )
     if not plot_path.parent.is_dir():
         raise UserError(f"--plot: there is no folder {str(plot_path.parent)!r}. Create it first.")
 

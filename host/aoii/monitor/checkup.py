@@ -131,8 +131,9 @@ def _node_finding(station: Station, polls: list[Polled], status: Status | None) 
 def _why_silent(node: NodeSpec) -> str:
     if node.is_wired:
         return "The firmware runs but does not answer: it has another key or id. Flash it again."
+    suspect = "have another key" if node.sleep == "never" else "be asleep, or have another key"
     return (
-        "No answer. It may be asleep: press its reset button and try again. Else it has no power, "
-        "is out of range, has no radio chip on the pins of its `board`, or was flashed with other "
-        "radio settings."
+        f"No answer. It may {suspect}: to find out, press its reset button and try again. Else it "
+        "has no power, is out of range, has no radio chip on the pins of its `board`, or was "
+        "flashed with other radio settings."
     )

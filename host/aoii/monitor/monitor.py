@@ -110,7 +110,8 @@ class Monitor:
         run_all(self.clock, [each.join_all(patience_ms) for each in self.dispatchers])
         for name, station in self.stations.items():
             if not (station.is_joined or station.trouble):
-                self.tell(Notice(name, "has not joined yet; it may be asleep. Still trying."))
+                excuse = "" if station.spec.sleep == "never" else "; it may be asleep"
+                self.tell(Notice(name, f"has not joined yet{excuse}. Still trying."))
         if self.slots.origin_ms is None:
             self.slots.origin_ms = self.clock.now_ms()
         else:

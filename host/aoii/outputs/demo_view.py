@@ -47,8 +47,8 @@ def stage_line(before: Totals, after: Totals, slot_ms: int, nodes: int) -> str:
         format_duration(after.slots * slot_ms),
         f"{sent:,}",
         format_duration(slots * nodes / sent * slot_ms) if sent else "-",
-        f"{aoii / slots:.3f}",
-        f"{cost / slots:.3f}",
+        f"{aoii / slots:z.3f}",
+        f"{cost / slots:z.3f}",
     )
 
 

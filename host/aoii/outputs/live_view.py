@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import compress
 
 from rich import box
 from rich.console import Console, Group
@@ -19,7 +20,18 @@ from aoii.monitor.station import Station
 from aoii.outputs.log_lines import plain_line
 
 _REDRAW_MS = 1000
-_HEADINGS = ("right", "AoII", "heard", "next poll", "link", "dBm", "V")
+# Each column, and the least width of terminal in which it is shown.
+_COLUMNS = {
+    "node": 0,
+    "state": 0,
+    "right": 52,
+    "AoII": 60,
+    "heard": 44,
+    "next poll": 0,
+    "link": 66,
+    "dBm": 78,
+    "V": 78,
+}
 _LEGEND = "right: chance that the state still holds · AoII: expected · link: delivery ratio"
 
 
@@ -29,7 +41,8 @@ def live_view(monitor: Monitor, console: Console) -> Iterator[Task[None]]:
 
     def redraw() -> Task[None]:
         while True:
-            live.update(picture(monitor, console.height - 7 - len(monitor.dispatchers)))
+            most_rows = console.height - 7 - len(monitor.dispatchers)
+            live.update(picture(monitor, most_rows, console.width))
             yield from sleep(monitor.clock, monitor.clock.now_ms() + _REDRAW_MS)
 
     def show_notice(event: Event) -> None:
@@ -43,19 +56,20 @@ def live_view(monitor: Monitor, console: Console) -> Iterator[Task[None]]:
         yield redraw()
 
 
-def picture(monitor: Monitor, most_rows: int) -> Group:
+def picture(monitor: Monitor, most_rows: int, width: int) -> Group:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for heading in ("node", "state"):
-        table.add_column(heading, overflow="fold")
-    for heading in _HEADINGS:
-        table.add_column(
-            heading, justify="left" if heading == "next poll" else "right", no_wrap=True
-        )
+    fits = [width >= least_width for least_width in _COLUMNS.values()]
+    for heading in compress(_COLUMNS, fits):
+        if heading in ("node", "state"):
+            table.add_column(heading, overflow="fold")
+        else:
+            is_words = heading == "next poll"
+            table.add_column(heading, justify="left" if is_words else "right", no_wrap=True)
     stations = list(monitor.stations.values())
     if hidden := max(len(stations) - max(most_rows, 1), 0):
         stations = sorted(stations, key=lambda station: not station.trouble)[:-hidden]
     for station in stations:
-        table.add_row(*_row(station, monitor))
+        table.add_row(*compress(_row(station, monitor), fits))
     more = [Text(f"and {hidden} more; those in trouble are shown first", "dim")] if hidden else []
     gateways = [_gateway_line(each, monitor) for each in monitor.dispatchers]
     return Group(table, *more, Text(), *filter(None, gateways), Text(_LEGEND, "dim"))

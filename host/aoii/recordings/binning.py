@@ -35,7 +35,13 @@ def bin_values(
     if edges is not None:
         if texts is not None:
             raise UserError(f"--edges needs numbers, but the values are text: {listed(texts)}.")
-        return _cut(numbers, edges)
+        binning = _cut(numbers, edges)
+        if binning.states.min() == binning.states.max():
+            account.note(
+                f"The values run from {_numeral(float(numbers.min()))} to "
+                f"{_numeral(float(numbers.max()))}, so they are all in one state. Check --edges."
+            )
+        return binning
 
     levels, level_of_reading, counts = np.unique(numbers, return_inverse=True, return_counts=True)
     if texts is None and len(levels) > (state_count or _most_levels(levels)):

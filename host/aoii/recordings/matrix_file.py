@@ -41,7 +41,7 @@ def load_matrix(path: Path) -> NamedMatrix:
         if len(text) > _MAX_BYTES:
             raise UserError(f"it unpacks to over {_MAX_BYTES / 1e6:g} MB, so it is not a matrix.")
         is_json = text.lstrip().startswith(("[", "{"))
-        names, rows = ([], _json_rows(text)) if is_json else _without_names(_table_rows(text))
+        names, rows = _json_rows(text) if is_json else _without_names(_table_rows(text))
         matrix = _checked(rows)
     except UserError as error:
         raise UserError(f"{file_name}: {error}") from error
@@ -49,7 +49,7 @@ def load_matrix(path: Path) -> NamedMatrix:
     return NamedMatrix(names or [str(state) for state in range(len(matrix))], matrix)
 
 
-def _json_rows(text: str) -> list[_Row]:
+def _json_rows(text: str) -> tuple[list[str], list[_Row]]:
     try:
         given = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -57,7 +57,13 @@ def _json_rows(text: str) -> list[_Row]:
     rows = given.get("matrix") if isinstance(given, dict) else given
     if not (isinstance(rows, list) and all(isinstance(row, list) for row in rows)):
         raise UserError('it must hold a list of rows, by itself or under the key "matrix".')
-    return [_Row(f"row {n}", [str(cell) for cell in row]) for n, row in enumerate(rows, 1)]
+    names = given.get("states") if isinstance(given, dict) else None
+    if isinstance(names, list) and len(names) != len(rows):
+        raise UserError(f'"states" has {counted(len(names), "name")} for {len(rows)} rows.')
+    return (
+        list(map(str, names)) if isinstance(names, list) else [],
+        [_Row(f"row {n}", [str(cell) for cell in row]) for n, row in enumerate(rows, 1)],
+    )
 
 
 def _table_rows(text: str) -> list[_Row]:

@@ -55,11 +55,11 @@ def gather_rows(paths: Sequence[Path], options: ReadOptions, account: Account) -
         table = open_table(path, allowance)
         columns = choose_columns(table, options)
         lines, stamps, values, names = _read_cells(table, columns, account)
-        plain_names = {name: plain(name) for name in set(names)}
-        entities.update(plain_names.values())
-        if columns.wanted_entity is not None:
-            wanted = plain(columns.wanted_entity)
-            kept = [plain_names[name] == wanted for name in names]
+        spellings = set(names)
+        entities.update(map(str.strip, spellings))
+        if (wanted := columns.wanted_entity) is not None:
+            meant = _spellings_meant(wanted, spellings)
+            kept = [name in meant for name in names]
             if False in kept:
                 account.skip(Skip.OTHER_ENTITY, kept.count(False), quoted(names[kept.index(False)]))
                 lines = list(compress(lines, kept))
@@ -100,12 +100,24 @@ def _join_stamp(*parts: str) -> str:
     return " ".join(parts) if all(map(str.strip, parts)) else ""
 
 
+def _spellings_meant(wanted: str, spellings: set[str]) -> set[str]:
+    """Letter case counts only where it tells two entities apart."""
+    alike = {name for name in spellings if plain(name) == plain(wanted)}
+    if exact := {name for name in alike if name.strip() == wanted.strip()}:
+        return exact
+    if len(rivals := sorted(set(map(str.strip, alike)))) > 1:
+        raise UserError(
+            f"--entity {quoted(wanted)} fits {listed(rivals)}. Spell it as one of them."
+        )
+    return alike
+
+
 def _check_entity(names: list[str], wanted: str | None) -> None:
     if wanted is None and len(names) > 1:
         raise UserError(
             f"The recording has several entities: {listed(names)}. Pick one with --entity."
         )
-    if wanted is not None and wanted not in names:
+    if wanted is not None and plain(wanted) not in map(plain, names):
         nearest = get_close_matches(wanted, names[:1000], n=1)
         hint = f"Did you mean {quoted(nearest[0])}?" if nearest else f"It has {listed(names)}."
         raise UserError(f"The recording has no column or entity {quoted(wanted)}. {hint}")

@@ -27,24 +27,42 @@ class History:
         self._path = path
 
     def series(self, names: tuple[str, ...] = ()) -> list[Series]:
-        """Those with any contact, of the named nodes or of all."""
+        """Those with any contact, of the named nodes or of all.
+
+        The states of two series do not mean the same, so only a node's latest has its bare name.
+        """
         rows = self._database.execute(
-            "SELECT id, name, slot_ms, state_names, hardware, coalesce(matrix, 'null') "
-            "FROM series LEFT JOIN learners ON series = id "
-            "WHERE EXISTS (SELECT 1 FROM contacts WHERE contacts.series = id) ORDER BY node_id, id"
-        )
+            "SELECT id, name, slot_ms, state_names, hardware, coalesce(matrix, 'null'), "
+            "(SELECT unix_ms FROM contacts WHERE contacts.series = id ORDER BY slot DESC) AS last "
+            "FROM series LEFT JOIN learners ON series = id WHERE last NOT NULL ORDER BY node_id, id"
+        ).fetchall()
         found = [
             Series(
                 id_, name, slot_ms, json.loads(states), Hardware.from_json(kit), json.loads(moves)
             )
-            for id_, name, slot_ms, states, kit, moves in rows
+            for id_, name, slot_ms, states, kit, moves, _ in rows
         ]
         known = dict.fromkeys(each.name for each in found)
         for name in names:
             if name not in known:
                 hint = suggest(name, known) if known else ""
-                raise UserError(f"{self._path} has nothing of a node {name!r}. {hint}")
-        return [each for each in found if not names or each.name in names]
+                raise UserError(f"{self._path} has no polls or reports of a node {name!r}. {hint}")
+        latest = {name: id_ for id_, name, *_ in sorted(rows, key=lambda row: row[-1])}
+        return [
+            each._replace(name=f"{each.name} (old series {each.id})")
+            if each.id != latest[each.name]
+            else each
+            for each in found
+            if not names or each.name in names
+        ]
+
+    def never_reached(self) -> list[str]:
+        """The nodes that have not joined under any of their settings."""
+        rows = self._database.execute(
+            "SELECT name FROM series GROUP BY node_id "
+            "HAVING NOT max(EXISTS (SELECT 1 FROM contacts WHERE series = id))"
+        )
+        return [name for (name,) in rows]
 
     def contacts(self, series: Series, columns: str) -> Iterator[tuple[Any, ...]]:
         query = f"SELECT {columns} FROM contacts WHERE series = ? ORDER BY slot"

@@ -15,6 +15,10 @@ _FREE_PINS = {
     "ESP32_GENERIC": {*range(6), *range(12, 24), 25, 26, 27, *range(32, 40)},
     "ESP32_GENERIC_S3": {*range(22), *range(33, LAST_PIN + 1)},
 }
+_ADC_PINS = {
+    "ESP32_GENERIC": {0, 2, 4, *range(12, 16), 25, 26, 27, *range(32, 40)},
+    "ESP32_GENERIC_S3": set(range(1, 21)),
+}
 IMAGES = tuple(_FREE_PINS)
 _FIRST_INPUT_ONLY_PIN = 34  # of a plain ESP32
 _BUS_PINS = ("sck", "mosi", "miso", "cs", "reset")
@@ -42,10 +46,17 @@ def read_boards(testbed: Table) -> dict[str, Profile]:
     return _read_profiles(testbed, built_in_boards())
 
 
-def radio_pins(profile: Profile) -> dict[int, str]:
-    """The pins that a sensor must leave alone."""
+def check_sensor_pin(source: Table, profile: Profile, uses_radio: bool) -> None:
+    pin, image = source.integer("pin", 0, LAST_PIN), profile["image"]
     names = (*_CHIP_PINS.get(profile.get("chip", ""), ()), "rx_enable", *_POWER_CHIP_PINS)
-    return {profile[name]: name for name in names if name in profile}
+    for name in names if uses_radio else ():
+        if profile.get(name) == pin:
+            source.refuse("pin", f"is {pin}, which this board uses for {name}.")
+    if pin not in _FREE_PINS[image]:
+        source.refuse("pin", f"is {pin}, which is no free pin under {image}.")
+    if source.text("kind") == "adc" and pin not in _ADC_PINS[image]:
+        choices = ", ".join(map(str, sorted(_ADC_PINS[image])))
+        source.refuse("pin", f"is {pin}, which has no ADC. On this board those are {choices}.")
 
 
 def _read_profiles(parent: Table, known: dict[str, Profile]) -> dict[str, Profile]:

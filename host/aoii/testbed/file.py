@@ -7,7 +7,7 @@ from typing import Any
 from aoii.durations import format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Range
-from aoii.testbed.boards import Profile, radio_pins, read_boards
+from aoii.testbed.boards import Profile, check_sensor_pin, read_boards
 from aoii.testbed.broker import read_broker
 from aoii.testbed.learning import LEARNING_KEYS, PRICES, read_learning
 from aoii.testbed.radio import read_radio
@@ -124,6 +124,9 @@ def _read_node(
     folder: Path,
     slot_ms: int,
 ) -> NodeSpec:
+    for key in ("read_time", "pin"):
+        if key in table:
+            table.refuse(key, "belongs inside source = { ... }.")
     table.allow(*_NODE_KEYS, *_PORT_KEYS, *LEARNING_KEYS)
     if name in gateways:
         top.table("nodes").refuse(name, "has the name of a gateway. Rename one of them.")
@@ -149,9 +152,8 @@ def _read_node(
     source = read_source(table.table("source"), len(names) if names else None, folder)
     if names and len(names) != source.states:
         table.refuse("states", f"has {len(names)} states, but the source gives {source.states}.")
-    taken = {} if "port" in table else radio_pins(board)
-    if (pin := source.settings.get("pin")) in taken:
-        table.table("source").refuse("pin", f"is {pin}, which this board uses for {taken[pin]}.")
+    if board and "pin" in source.settings:
+        check_sensor_pin(table.table("source"), board, uses_radio="port" not in table)
 
     return NodeSpec(
         name,

@@ -8,7 +8,8 @@ from aoii.testbed.learning import DEFAULT_POLL_COST
 from aoii.testbed.radio import REGIONS
 
 _TEMPLATE = """\
-# An aoii testbed. After changing [radio], or a node's board, source or sleep, flash it again.
+# An aoii testbed. Flash a board again after changing [radio] or its board, or a node's id, source,
+# sleep or number of states.
 format = {format}
 
 # How often the monitor may look at a node.

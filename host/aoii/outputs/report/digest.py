@@ -30,7 +30,9 @@ class Digest:
     reports: int
     sensor_faults: int
     last_state: int | None
-    last_battery_mv: float | None
+    last_heard_unix_ms: float | None
+    misses: int
+    """Polls since then."""
     airtime_s_per_day: float
     battery_days: float | None
     shares: Floats
@@ -77,7 +79,7 @@ def digest(history: History, series: Series, points: int) -> Digest:
     total_airtime_ms = polls * airtime_ms(packet_bytes(Poll)) + reports * airtime_ms(
         packet_bytes(Ack)
     )
-    batteries = battery_mv[~np.isnan(battery_mv)]
+    heard = np.flatnonzero(answered)
     return Digest(
         series=series,
         start_unix_ms=unix_ms[-1] - (span_slots - 1) * slot_ms,
@@ -87,7 +89,8 @@ def digest(history: History, series: Series, points: int) -> Digest:
         reports=reports,
         sensor_faults=int(answered.sum() - is_reading.sum()),
         last_state=int(state[is_reading][-1]) if is_reading.any() else None,
-        last_battery_mv=batteries[-1] if batteries.size else None,
+        last_heard_unix_ms=unix_ms[heard[-1]] if heard.size else None,
+        misses=len(slot) - 1 - int(heard.max(initial=-1)),
         airtime_s_per_day=total_airtime_ms / 1000 * DAY_MS / (span_slots * slot_ms),
         battery_days=_battery_days(series, polls, replies, reports, span_slots, watched_slots),
         shares=_shares(slot[is_reading], state[is_reading], fine_edges, len(series.state_names)),

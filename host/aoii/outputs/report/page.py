@@ -15,9 +15,19 @@ from aoii.store.history import History, Series
 
 _POINTS_IN_ALL = 15_000
 _MOST_NOTICES = 50
+_MISSES_TO_MENTION = 5
 _LARGEST_PRINTED_MATRIX = 6
 _MOST_LABELLED_STATES = 16
-_HEADINGS = ("Node", "Last state", "Polls", "Delivered", "Reports", "Airtime a day", "Battery life")
+_HEADINGS = (
+    "Node",
+    "Last state",
+    "Last heard",
+    "Polls",
+    "Delivered",
+    "Reports",
+    "Airtime a day",
+    "Battery life",
+)
 
 
 def render(history: History, chosen: list[Series], title: str) -> str:
@@ -29,6 +39,7 @@ def render(history: History, chosen: list[Series], title: str) -> str:
         f'<p class="aside">Made by aoii {__version__} on {made:%d %b %Y at %H:%M}. '
         f"Times are in {escape(str(made.tzname()))}.</p>",
         _overview(digests) if digests else "<p>Nothing has been polled yet.</p>",
+        _never_reached(history.never_reached()),
         *map(_section, digests),
         _notices(history),
     ]
@@ -56,6 +67,7 @@ def _overview(digests: list[Digest]) -> str:
         [
             f'<a href="#s{each.series.id}">{escape(each.series.name)}</a>',
             "" if each.last_state is None else escape(each.series.state_names[each.last_state]),
+            _last_heard(each),
             f"{each.polls:,}",
             f"{each.replies / each.polls:.0%}" if each.polls else "",
             f"{each.reports:,}" if each.reports else "",
@@ -69,6 +81,21 @@ def _overview(digests: list[Digest]) -> str:
         f"is an estimate for {BATTERY_MAH:,} mAh, from the currents of the chips alone; a board "
         "draws more.</p>"
     )
+
+
+def _last_heard(found: Digest) -> str:
+    when = "never" if found.last_heard_unix_ms is None else _moment(found.last_heard_unix_ms)
+    if found.misses < _MISSES_TO_MENTION:
+        return when
+    return f"{when}<br><strong>{found.misses:,} polls unanswered</strong>"
+
+
+def _never_reached(names: list[str]) -> str:
+    return f"<p><strong>Never reached:</strong> {escape(', '.join(names))}.</p>" if names else ""
+
+
+def _moment(unix_ms: float) -> str:
+    return f"{datetime.fromtimestamp(unix_ms / 1000):%d %b %Y %H:%M}"
 
 
 def _section(found: Digest) -> str:
@@ -144,7 +171,7 @@ def _chance(chance: float) -> str:
 
 def _notices(history: History) -> str:
     rows = [
-        [f"{datetime.fromtimestamp(unix_ms / 1000):%d %b %Y %H:%M}", escape(f"{subject} {text}")]
+        [_moment(unix_ms), escape(f"{subject} {text}")]
         for unix_ms, subject, text in history.last_notices(_MOST_NOTICES)
     ]
     table = _table([["Time", "Notice"], *rows], "notices")
