@@ -85,6 +85,11 @@ def test_its_forecasts_hold_for_a_source_that_flickers_at_the_edges_of_bins():
     assert sum(expected) == pytest.approx(np.count_nonzero(np.diff(states)), rel=0.08)
 
 
+def test_it_soon_stops_paying_for_changes_too_brief_to_catch():
+    blips = np.random.default_rng(0).random(30_000) < 0.02
+    assert replay_policy(markov(poll_cost=20), recorded(blips)).transmissions < 1 / 150
+
+
 def test_a_clock_that_means_nothing_costs_nothing():
     world = recorded(walk(LOPSIDED, 30_000))
     cost = replay_policy(markov(3, slots_per_day=288), world).cost(5)

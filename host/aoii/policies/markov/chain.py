@@ -11,6 +11,8 @@ _MEMORY_MOVES = 200
 _PRIOR_STAY_SLOTS = 10
 # A state is taken to be like the others, with the weight of this many departures.
 _LIKENESS_MOVES = 1.0
+# After this many departures, a briefer state's prior is half way to its own stay, on a log scale.
+_BRIEFNESS_MOVES = 0.5
 _MOST_LEAVING = 0.999
 _LEAST_LEAVING = 1e-12
 
@@ -48,7 +50,11 @@ class Chain:
     def _fit(self) -> None:
         departures = self.moves.sum(axis=1)
         usual_stay = (self.slots_in.sum() + _PRIOR_STAY_SLOTS) / (departures.sum() + 1)
-        leaving = (departures + _LIKENESS_MOVES) / (self.slots_in + _LIKENESS_MOVES * usual_stay)
+        # One brief stay must outweigh a usual one that is a thousand times as long, as for motion.
+        own_stay = np.minimum((self.slots_in + 1e-9) / (departures + 1e-12), usual_stay)
+        own_share = departures / (departures + _BRIEFNESS_MOVES)
+        prior_stay = usual_stay * (own_stay / usual_stay) ** own_share
+        leaving = (departures + _LIKENESS_MOVES) / (self.slots_in + _LIKENESS_MOVES * prior_stay)
         self.leaving: Floats = np.clip(leaving, _LEAST_LEAVING, _MOST_LEAVING)
 
         # Ordered bins move to their neighbours, so all states share what is known of step sizes.
