@@ -2,7 +2,10 @@
 
 from collections import Counter
 
-from aoii_protocol.packets import node_of
+import pytest
+
+from aoii_protocol.frames import Call, Poll, Reply
+from aoii_protocol.packets import kind_of, node_of
 from aoii_protocol.synthetic import DOWNLINK
 
 ONE_LANE = {"slot": "400ms", "radio": {"region": "US915"}}
@@ -65,6 +68,45 @@ def test_a_scarce_duty_cycle_is_shared_by_index(aoii_virtual_bench, describe):
     assert 800 < scores["fast"].polls + scores["slow"].polls < 1000
     assert scores["fast"].polls > 2 * scores["slow"].polls
     assert all(score.replies == score.polls for score in scores.values())
+
+
+@pytest.mark.parametrize(
+    "scarcity",
+    [{"slot": "1s"}, {"radio": {"region": "EU868", "spreading_factor": 12}}, ONE_LANE],
+    ids=["short slots", "long packets", "one lane"],
+)
+def test_sleeping_nodes_share_a_scarce_channel_without_calling(
+    aoii_virtual_bench, describe, tap, scarcity
+):
+    nodes = {f"n{n}": chain(0.02 / 2 ** (n % 4), sleep="light") for n in range(20)}
+    bench = aoii_virtual_bench(describe(nodes, **scarcity), {"policy": "markov", "poll_cost": 1})
+    bench.run(900)
+    air = tap(bench)
+    bench.run(600)
+    kinds = Counter(kind_of(each.packet) for each in air)
+    assert kinds[Call] < 0.1 * kinds[Poll]
+    assert kinds[Reply] > 0.95 * kinds[Poll]
+    assert {node_of(each.packet) for each in air} == set(range(1, 21))
+
+
+def test_busy_watchers_leave_airtime_for_a_polled_node(aoii_virtual_bench, describe, log_of):
+    nodes = {name: chain(0.05, mode="watch") for name in "abc"} | {"polled": chain(0.01)}
+    bench = aoii_virtual_bench(describe(nodes, slot="1s"), {"policy": "markov"})
+    log = log_of(bench)
+    scores = bench.run(3000)
+    assert sum(poll.slot > 2000 for poll in log.readings) > 40
+    assert max(score.mean_aoii for score in scores.values()) < 6
+    assert not [notice for notice in log.notices if "held back" in notice]
+
+
+@pytest.mark.parametrize("sleep", ["never", "deep"])
+def test_a_node_that_comes_back_is_polled_at_once(aoii_virtual_bench, describe, sleep):
+    bench = aoii_virtual_bench(describe(sleep=sleep), {"policy": "markov"})
+    bench.run(100)
+    bench.rig.devices["node"].power_off()
+    replies = bench.run(1000)["node"].replies
+    bench.reboot("node")
+    assert bench.run(2)["node"].replies > replies
 
 
 def test_two_gateways_on_one_frequency_and_a_wired_node(aoii_virtual_bench, describe):

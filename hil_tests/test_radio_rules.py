@@ -33,12 +33,24 @@ def test_the_host_keeps_to_the_duty_cycle_evenly_and_loses_no_poll_to_it(
 
 @pytest.mark.parametrize("sleep", ["never", "deep"])
 def test_a_node_keeps_to_it_by_itself(aoii_virtual_bench, describe, tap, sleep):
-    slow = TENTH_OF_A_PERCENT | {"spreading_factor": 11}
-    bench = aoii_virtual_bench(describe(sleep=sleep, radio=slow))
+    jittery = {"kind": "synthetic", "r": 0.2}
+    node = {"sleep": sleep, "mode": "watch", "poll_cost": 0, "states": 5, "source": jittery}
+    bench = aoii_virtual_bench(describe(slot="10s", radio=TENTH_OF_A_PERCENT, **node))
+    # A host that takes no care, so that only the node can keep to it.
+    bench.monitor.dispatchers[0]._rota.charge = lambda frame: None
+    air = tap(bench)
+    bench.run(2 * 360)
+    assert 3400 < busiest_hour_ms(air, UPLINK) <= 3600
+
+
+def test_a_node_does_not_call_away_the_airtime_that_it_needs_to_join(
+    aoii_virtual_bench, describe, tap
+):
+    bench = aoii_virtual_bench(describe(radio={"region": "EU868", "spreading_factor": 12}))
     air = tap(bench)
     bench.rig.start()
-    bench.rig.clock.wait([], 3 * HOUR_MS)  # with no host, it would call all the time
-    assert 2500 < busiest_hour_ms(air, UPLINK) <= 3600
+    bench.rig.clock.wait([], 3 * HOUR_MS)
+    assert 10_000 < busiest_hour_ms(air, UPLINK) < 24_000
 
 
 def test_the_gateway_keeps_to_it_when_the_host_does_not(aoii_virtual_bench, describe, tap):

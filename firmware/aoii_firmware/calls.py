@@ -21,9 +21,9 @@ class Calls:
             self._lost_since_ms = now_ms
             self.due_ms = self._scattered_ms(now_ms, _SHORTEST_CALL_GAP_MS // 2)
 
-    def unanswered_at(self, at_ms: int) -> None:
+    def unanswered_at(self, at_ms: int, least_gap_ms: int) -> None:
         gap_ms = max((at_ms - self._lost_since_ms) // 8, _SHORTEST_CALL_GAP_MS)
-        half_ms = min(gap_ms, LONGEST_CALL_GAP_MS) // 2
+        half_ms = max(min(gap_ms, LONGEST_CALL_GAP_MS), least_gap_ms) // 2
         self.due_ms = self._scattered_ms(at_ms + half_ms, half_ms)
 
     def put_off(self, until_ms: int) -> None:

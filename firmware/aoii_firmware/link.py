@@ -13,6 +13,10 @@ class Link:
     def airtime_ms(self, length: int) -> int:
         return 0
 
+    def breather_ms(self, length: int) -> int:
+        """The least gap between packets of this length that need not be sent."""
+        return 0
+
     def send(self, packet: bytes) -> int:
         """Blocks until the packet is out. Returns one of `aoii_protocol.outcomes`."""
         raise NotImplementedError

@@ -85,7 +85,8 @@ class Node:
             elif watch_ms is not None and now_ms >= watch_ms:
                 self._watch(now_ms)
             elif call_ms is not None and now_ms >= call_ms:
-                self._calls.unanswered_at(self._speak(self._keyring.call()))
+                call = self._keyring.call()
+                self._calls.unanswered_at(self._speak(call), self._link.breather_ms(len(call)))
             else:
                 self._wait(now_ms, window, [probe_ms, watch_ms, call_ms])
 

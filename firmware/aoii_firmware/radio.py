@@ -48,6 +48,12 @@ class Radio(Link):
         )
         return (exact_us + 999) // 1000
 
+    def breather_ms(self, length: int) -> int:
+        # It grows with the airtime used, which thus settles at well under half of what is allowed.
+        used_ms = self._ledger.used_ms(self._clock.now_ms())
+        earning_ms = self.airtime_ms(length) * 1000 // int(self._settings["duty_permille"])
+        return 8 * earning_ms * used_ms // self._ledger.budget_ms
+
     def send(self, packet: bytes) -> int:
         airtime_ms = self.airtime_ms(len(packet))
         try:

@@ -1,8 +1,7 @@
 """The turns in which a sleeping node listens."""
 
 from aoii_firmware.turns import Turns
-
-_MISSES_BEFORE_CALLING = 16
+from aoii_protocol.timing import WAITING_TURNS
 
 
 class Windows:
@@ -29,7 +28,7 @@ class Windows:
             if self._next >= self._retry_until:
                 self._next = max(self._next, self._lease_end)
             misses = max(0, self._next - self._lease_end)
-            if misses >= _MISSES_BEFORE_CALLING:
+            if misses >= WAITING_TURNS:
                 self.close()
                 break
             start_ms = self._turns.start_ms(self._next)

@@ -9,6 +9,7 @@ from click.testing import CliRunner
 
 from aoii.cli.main import main
 from aoii.errors import UserError
+from aoii.monitor.events import Polled
 from aoii.store.history import read_history
 from aoii.store.store import Store
 
@@ -113,6 +114,32 @@ def test_a_wall_clock_that_went_back_repeats_no_slot(stage, path):
     with Store(path) as store:
         last_slot = stage(store=store, start_slot=5000).play(100).events[-1].slot
         assert stage(store=store, start_slot=0).play(10).events[0].slot > last_slot
+
+
+def test_slots_follow_a_wall_clock_that_was_once_ahead(stage, path):
+    with Store(path) as store:
+        stage(store=store).play(100)
+        stage(store=store, start_slot=50_000).play(100)
+        last_slot = stage(store=store, start_slot=200).play(100).events[-1].slot
+        assert stage(store=store, start_slot=5300).play(1).events[0].slot >= last_slot + 5000
+
+
+@pytest.mark.parametrize("before", [{"poll_cost": 5}, {"polls_per_day": 20}])
+def test_a_new_budget_is_not_charged_for_the_old_polls(stage, path, before):
+    with Store(path) as store:
+        stage(store=store, **before).play(5000)
+        played = stage(store=store, start_slot=5000, polls_per_day=50).play(3 * 1440)
+    assert len(played.events) == pytest.approx(150, rel=0.1)
+
+
+def test_after_a_restart_an_old_reading_is_not_vouched_for(stage, path):
+    with Store(path) as store:
+        played = stage(store=store).play(100)
+        assert stage(store=store, start_slot=101).monitor.vouches_for("door")
+        assert not stage(store=store, start_slot=1000).monitor.vouches_for("door")
+        for slot in range(100, 110):
+            played.monitor.tell(Polled(node=played.testbed.nodes[0], slot=slot))
+        assert not stage(store=store, start_slot=111).monitor.vouches_for("door")
 
 
 def test_a_damaged_snapshot_is_learned_again_from_the_polls(stage, path):

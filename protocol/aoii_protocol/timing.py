@@ -10,6 +10,9 @@ ANSWER_WAIT_MS = 600
 # A node that has answered listens in this many more turns, in case its reply was lost.
 RETRY_TURNS = 2
 
+# After its lease, a node listens in this many turns. If nothing comes in them, it calls.
+WAITING_TURNS = 16
+
 # A deep sleeper boots with about 40 times the current of light sleep. A rest shorter than that
 # many boots is spent in light sleep.
 BOOTS_TO_BREAK_EVEN = 40

@@ -75,7 +75,7 @@ class Errands:
         station.joined(first_slot)
         self._tell(Notice(station.spec.name, "joined."))
 
-    def instruct(self, station: Station) -> Task[None]:
+    def instruct(self, station: Station, least_lease_slots: int = 0) -> Task[None]:
         """Tells a listening node when its next turn is, and to watch or how long it may sleep."""
         session = station.peer.session
         if session is None or self._slots.origin_ms is None:
@@ -85,7 +85,7 @@ class Errands:
         if station.learner.wants_watching:
             yield from self._order(station, slot)
         elif session.can_seal(Sync, slot):
-            lease_slots = station.idle_slots(slot)
+            lease_slots = max(station.idle_slots(slot), least_lease_slots)
             frame = Sync(lease_slots, round(self.turn_ms(station, slot) - now_ms))
             if (yield from self.send(session.seal(frame, slot))):
                 station.asleep_until(slot + lease_slots)

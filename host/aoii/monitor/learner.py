@@ -8,7 +8,7 @@ from aoii.durations import DAY_MS
 from aoii.errors import UserError
 from aoii.monitor.events import Contact, Polled, Reported
 from aoii.policies import make_policy_from
-from aoii.policies.insight import Forecasting, Indexed, Modelling, Outlook, Resumable
+from aoii.policies.insight import Budgeted, Forecasting, Indexed, Modelling, Outlook, Resumable
 from aoii.policies.interface import Leasing, Policy
 from aoii.policies.modes import make_learner
 from aoii.policies.watch_interface import STOP_WATCHING, WatchPolicy
@@ -66,17 +66,21 @@ class Learner:
 
     def learn(self, contact: Contact) -> None:
         if isinstance(contact, Reported):
-            self.hear(contact)
+            self.hear(contact, contact.threshold or 1)
         elif isinstance(contact, Polled):
             self.policy.observe(contact.slot, contact.reply)
             if "onlooker" in self._parts:
                 self._model.observe(contact.slot, contact.reply)
 
-    def hear(self, report: Reported) -> int:
+    def hear(self, report: Reported, least_patience: int) -> int:
         """Gives the patience for its acknowledgement."""
         if self._watch is None:
             return STOP_WATCHING
-        return self._watch.hear(report.slot, report.state, report.summary)
+        return self._watch.hear(report.slot, report.state, report.summary, least_patience)
+
+    def restart_budget(self) -> None:
+        if isinstance(self.policy, Budgeted):
+            self.policy.restart_budget()
 
     def outlook(self, slot: int) -> Outlook | None:
         if self._watch and self._watch.watching:

@@ -102,7 +102,9 @@ class Monitor:
         station = self.stations[name]
         dispatcher = next(d for d in self.dispatchers if d.gateway.spec is station.spec.gateway)
         is_cut_off = dispatcher.errands.delivery in (Delivery.NO_GATEWAY, Delivery.RADIO_FAULT)
-        return station.reading is not None and not (station.trouble or is_cut_off)
+        if is_cut_off or self.slots.origin_ms is None:
+            return False
+        return station.is_current(self.slots.at(self.clock.now_ms()))
 
     def start(self, patience_ms: int = 10_000) -> None:
         """Connects and joins. Slot 0 begins on return, unless `slots` already has an origin."""

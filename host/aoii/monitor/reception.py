@@ -10,7 +10,7 @@ from aoii.monitor.rota import Rota
 from aoii.monitor.station import Station
 from aoii.monitor.trouble import WRONG_KEY
 from aoii.policies.watch_interface import STOP_WATCHING
-from aoii_protocol.frames import Ack, Call, Report
+from aoii_protocol.frames import Ack, Call, Join, Report, Sync
 from aoii_protocol.packets import kind_of, node_of
 from aoii_protocol.timing import ANSWER_WAIT_MS
 
@@ -38,6 +38,7 @@ class Reception:
         if caller in (Caller.STRANGER, Caller.ECHO):
             return
         station.heartbeat_slot = None  # a watching node does not call
+        station.gave_sign_of_life()
         if caller is Caller.OUT_OF_SESSION:
             station.ask_to_join()
         yield from self._greet(station, packet)
@@ -60,6 +61,7 @@ class Reception:
             yield from self._greet(station, packet)
         elif slot > station.contact_slot:
             event = Reported(**what_it_said(station, slot, report, packet), summary=report.summary)
+            self._rota.ration_watcher(station)
             patience_slots = station.reported(event)
             self._errands.announce(station, event)
             yield from self._acknowledge(session, slot, Ack(patience_slots, round(late_ms)), packet)
@@ -77,15 +79,17 @@ class Reception:
 
     def _acknowledge(self, session: Session, slot: int, ack: Ack, report: Packet) -> Task[None]:
         if self._is_listening(report) and (yield from self._errands.send(session.seal(ack, slot))):
-            self._rota.charge_ack()
+            self._rota.charge(Ack)
 
     def _greet(self, station: Station, packet: Packet) -> Task[None]:
         if not self._is_listening(packet):
             return
         if not station.is_joined:
+            self._rota.charge(Join)
             yield from self._errands.join(station)
         if station.is_joined:
-            yield from self._errands.instruct(station)
+            self._rota.charge(Sync)
+            yield from self._errands.instruct(station, self._rota.lease_for_caller())
 
     def _is_listening(self, packet: Packet) -> bool:
         return self._clock.now_ms() - packet.heard_ms <= ANSWER_WAIT_MS

@@ -5,11 +5,12 @@ from enum import Enum, auto
 from aoii.link.peer import Peer
 from aoii.monitor.events import Contact, Polled, Reported
 from aoii.monitor.learner import Learner
-from aoii.monitor.trouble import Trouble
+from aoii.monitor.trouble import SILENT, Trouble
 from aoii.policies.watch_interface import STOP_WATCHING
 from aoii.testbed.spec import NodeSpec
 from aoii_protocol.frames import MAX_LEASE_SLOTS
 from aoii_protocol.synthetic import make_chain
+from aoii_protocol.timing import RETRY_TURNS, WAITING_TURNS
 
 # A poll's lease holds whatever the reply says. If the wait that follows turns out this much
 # longer, one more packet costs the node less than listening in every slot.
@@ -57,6 +58,8 @@ class Station:
         self.join_slot = 0
         self.heartbeat_slot: int | None = None
         """When the next report is due at the latest, while the node is known to be watching."""
+        self.ration_slots = 0
+        """The least lease or patience to give it, while the channel is short."""
         self._orders = 0
         self._polls = 0
         self._awake_slot = 0
@@ -77,9 +80,30 @@ class Station:
         if self.misses >= _MISSES_TO_WORRY or self.heartbeat_is_overdue(slot):
             return True
         # A node that has yet to join may be sleeping out a lease from before a restart.
-        longest_slots = max(MAX_LEASE_SLOTS, self.spec.heartbeat_slots * (self.spec.mode != "poll"))
-        excused_slots = 0 if self.spec.sleep == "never" else longest_slots + _HEARTBEAT_GRACE_SLOTS
+        excused_slots = 0 if self.spec.sleep == "never" else self._longest_absence_slots
         return self._failed_joins >= _MISSES_TO_WORRY and slot > self._unjoined_slot + excused_slots
+
+    def is_current(self, slot: int) -> bool:
+        """Whether its reading may be relied on. One from before a restart must be recent."""
+        if self.reading is None or self.trouble:
+            return False
+        return (
+            self.peer.session is not None or slot - self.reading.slot <= self._longest_absence_slots
+        )
+
+    @property
+    def _longest_absence_slots(self) -> int:
+        heartbeat_slots = self.spec.heartbeat_slots * (self.spec.mode != "poll")
+        return max(MAX_LEASE_SLOTS, heartbeat_slots) + _HEARTBEAT_GRACE_SLOTS
+
+    def cannot_wait(self, slot: int) -> bool:
+        """Whether it sleeps, and may soon stop listening."""
+        if not self.sleeps:
+            return False
+        may_have_answered = (
+            0 < self.misses <= _MISSES_TO_WORRY and slot - self.contact_slot <= RETRY_TURNS
+        )
+        return may_have_answered or WAITING_TURNS // 2 <= slot - self._awake_slot < WAITING_TURNS
 
     def heartbeat_is_overdue(self, slot: int) -> bool:
         grace_slots = _HEARTBEAT_GRACE_SLOTS + _HEARTBEAT_GRACE_SHARE * self.spec.heartbeat_slots
@@ -104,7 +128,9 @@ class Station:
         return None
 
     def lease_for_poll(self, slot: int) -> int:
-        return min(self.learner.least_threshold(slot), MAX_LEASE_SLOTS) if self.sleeps else 0
+        if not self.sleeps:
+            return 0
+        return min(max(self.learner.least_threshold(slot), self.ration_slots), MAX_LEASE_SLOTS)
 
     def idle_slots(self, slot: int) -> int:
         """How many slots from this one on are sure to have no poll, up to the longest lease."""
@@ -121,7 +147,6 @@ class Station:
         poll.expected_aoii = self._expected_aoii(slot)
         self.learner.learn(poll)
         self.remember(poll)
-        self.misses = 0 if poll.answered else self.misses + 1
         # Policies take the monitor to start right. A live one starts with no fresh picture.
         self._has_answered |= poll.answered
         self.due_slot = self.learner.next_poll(slot + 1) if self._has_answered else slot + 1
@@ -134,10 +159,10 @@ class Station:
         """As `polled`. Gives the patience for the acknowledgement."""
         slot = report.slot
         report.expected_aoii = self._expected_aoii(slot)
-        patience_slots = self.learner.hear(report)
+        patience_slots = self.learner.hear(report, max(self.ration_slots, 1))
         self.remember(report)
         self._wants_join = False
-        self.misses = self._orders = self._failed_joins = 0
+        self._orders = self._failed_joins = 0
         self._awake_slot = slot + 1
         self._has_answered = True
         self.due_slot = self.learner.next_poll(slot + 1)
@@ -155,6 +180,7 @@ class Station:
 
     def remember(self, contact: Contact) -> None:
         self.contact_slot = contact.slot
+        self.misses = 0 if contact.answered else self.misses + 1
         if contact.answered:
             self.heard = contact
         if contact.state is not None:
@@ -163,6 +189,16 @@ class Station:
             self._polls = min(self._polls + 1, _DELIVERY_MEMORY_POLLS)
             ratio = self.delivery_ratio or 0
             self.delivery_ratio = ratio + (contact.answered - ratio) / self._polls
+
+    def resumed(self) -> None:
+        """After it has remembered the contacts of an earlier run."""
+        if self.misses >= _MISSES_TO_WORRY:
+            self.trouble = SILENT
+
+    def gave_sign_of_life(self) -> None:
+        """Its policy may have backed off from it, and would not try again for hours."""
+        if self.misses:
+            self._has_answered, self.due_slot = False, 0
 
     def ask_to_join(self) -> None:
         self._wants_join = True
@@ -173,6 +209,7 @@ class Station:
         self.heartbeat_slot = None
         self._failed_joins = self._orders = 0
         self.join_slot = self._awake_slot = first_slot
+        self.gave_sign_of_life()
 
     def join_failed(self, slot: int) -> None:
         """Tries ever more rarely, so that a dead node cannot use up the channel."""

@@ -1,6 +1,6 @@
 """What a policy may offer beyond its decisions, for a monitor to show, store and rank by.
 
-Like `next_poll`, none of these but `restore` changes anything.
+Like `next_poll`, none of these but `restore` and `restart_budget` changes anything.
 """
 
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -28,6 +28,12 @@ class Modelling(Protocol):
 class Indexed(Protocol):
     def index(self, slot: int) -> float:
         """The Whittle index: the highest poll cost at which a poll in this slot would pay."""
+
+
+@runtime_checkable
+class Budgeted(Protocol):
+    def restart_budget(self) -> None:
+        """Writes off the polls so far, which were made on other terms."""
 
 
 @runtime_checkable

@@ -30,10 +30,10 @@ class WatchPolicy(Policy, Protocol):
     def success(self) -> float:
         """The estimated chance that a report and its acknowledgement both arrive."""
 
-    def hear(self, slot: int, state: int | None, summary: int) -> int:
+    def hear(self, slot: int, state: int | None, summary: int, least_patience: int = 1) -> int:
         """Takes a report, whose state is None for a sensor fault.
 
-        Gives the k for its acknowledgement, or `STOP_WATCHING`.
+        Gives the k for its acknowledgement, no less than `least_patience`, or `STOP_WATCHING`.
         """
 
     def belief(self, slot: int) -> Belief | None:

@@ -34,9 +34,8 @@ class Recorder:
         self._unsaved: Counter[str] = Counter()
         self._has_origin = False
         monitor.listeners.insert(0, self._record)
-        for station in monitor.stations.values():
-            self._resume(station)
-        self._resume_slots()
+        last_contacts = filter(None, map(self._resume, monitor.stations.values()))
+        self._resume_slots(max(last_contacts, key=lambda contact: contact.slot, default=None))
 
     def save_learners(self) -> None:
         for name in +self._unsaved:
@@ -65,9 +64,10 @@ class Recorder:
     def _skew_ms(self) -> float:
         return self._wall_clock_ms() - self._monitor.clock.now_ms()
 
-    def _resume(self, station: Station) -> None:
+    def _resume(self, station: Station) -> Contact | None:
+        """Gives its last contact."""
         node, series = station.spec, self._series[station.spec.name]
-        learned_slot = self._restore(station)
+        learned_slot = restored_slot = self._restore(station)
         if learned_slot is None:
             share = _RELEARNED_CONTACTS // len(self._series)
             learned_slot = self._store.slot_before_last(series, share)
@@ -75,12 +75,16 @@ class Recorder:
             self._store.slot_before_last(series, _RECENT_CONTACTS),
             self._store.slot_before_last(series, 1, readings_only=True),
         )
-        contact: Contact
+        contact: Contact | None = None
         for contact in self._store.contacts(series, node, min(learned_slot, recent_slot)):
             station.remember(contact)
             if contact.slot > learned_slot:
                 station.learner.learn(contact)
                 self._unsaved[node.name] += 1
+        if restored_slot is None:
+            station.learner.restart_budget()
+        station.resumed()
+        return contact
 
     def _restore(self, station: Station) -> int | None:
         """The slot up to which the learner is now taught; None if no snapshot fits it."""
@@ -98,12 +102,17 @@ class Recorder:
             return None
         return saved.slot
 
-    def _resume_slots(self) -> None:
+    def _resume_slots(self, last: Contact | None) -> None:
         origin_unix_ms = self._store.origin_unix_ms(self._slot_ms)
         if origin_unix_ms is None:
             return
+        if last:
+            # The wall clock may have been set since the origin was stored.
+            implied_unix_ms = last.unix_ms - last.slot * self._slot_ms
+            if abs(implied_unix_ms - origin_unix_ms) > 2 * self._slot_ms:
+                origin_unix_ms = implied_unix_ms
         origin_ms = origin_unix_ms - self._skew_ms()
         # A host with no clock battery may wake up in the past. Slot numbers must still go forward.
-        last_slot = max(station.contact_slot for station in self._monitor.stations.values())
+        last_slot = last.slot if last else -1
         latest_origin_ms = self._monitor.clock.now_ms() - last_slot * self._slot_ms
         self._monitor.resume(min(origin_ms, latest_origin_ms))

@@ -23,6 +23,9 @@ class Budget:
     def __init__(self, polls_per_day: float, slots_per_day: float) -> None:
         self.polls_per_slot = min(polls_per_day / slots_per_day, 1.0)
         self._longest_horizon_polls = max(polls_per_day, _SETTLED_HORIZON_POLLS)
+        self.restart()
+
+    def restart(self) -> None:
         self.polls = 0
         self.debt_polls = 0.0
         self.last_slot: int | None = None

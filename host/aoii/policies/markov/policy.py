@@ -117,6 +117,11 @@ class Markov:
         cycle_slots = slot - last.slot - 1 + 1 / success
         return success * at_age((self._prospects or self._tabulate()).worth, cycle_slots)
 
+    def restart_budget(self) -> None:
+        if self._budget is not None:
+            self._budget.restart()
+            self._usual = None
+
     def snapshot(self) -> Stored:
         return {
             "format": _SNAPSHOT_FORMAT,

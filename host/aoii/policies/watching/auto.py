@@ -127,11 +127,11 @@ class Auto:
         self._add_sample(slot, reply.state)
         self._weigh(slot)
 
-    def hear(self, slot: int, state: int | None, summary: int) -> int:
+    def hear(self, slot: int, state: int | None, summary: int, least_patience: int = 1) -> int:
         told = Summary.unpack(summary)
         news, overdue = self._watch.is_news(told), self._watch.is_overdue(slot)
         repeated = self._watch.is_repeat(told)
-        patience_slots = self._watch.hear(slot, state, summary)
+        patience_slots = self._watch.hear(slot, state, summary, least_patience)
         now = self._now
         now.reply_slot = None
         if news and not overdue and self.watching:

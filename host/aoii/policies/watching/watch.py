@@ -99,7 +99,7 @@ class Watch:
         last = self._last
         return last is None or slot - last.slot > self._heartbeat_slots + _OVERDUE_SLOTS
 
-    def hear(self, slot: int, state: int | None, summary: int) -> int:
+    def hear(self, slot: int, state: int | None, summary: int, least_patience: int = 1) -> int:
         if state is not None and not 0 <= state < self._states:
             raise UserError(
                 f"A report has state {state}, but the states are 0 to {self._states - 1}."
@@ -112,7 +112,7 @@ class Watch:
             state_before = last.state
         elif last and self.is_repeat(told):
             state_before = last.state_before
-        patience_slots = self._patience_slots[row]
+        patience_slots = max(self._patience_slots[row], least_patience)
         self._last = _Last(slot, row, patience_slots, told.serial, told.tries, state_before)
         return patience_slots
 
