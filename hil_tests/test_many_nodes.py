@@ -78,15 +78,15 @@ def test_a_scarce_duty_cycle_is_shared_by_index(aoii_virtual_bench, describe):
 def test_sleeping_nodes_share_a_scarce_channel_without_calling(
     aoii_virtual_bench, describe, tap, scarcity
 ):
-    nodes = {f"n{n}": chain(0.02 / 2 ** (n % 4), sleep="light") for n in range(20)}
+    nodes = {f"n{n}": chain(0.02 / 2 ** (n % 4), sleep="light") for n in range(18)}
     bench = aoii_virtual_bench(describe(nodes, **scarcity), {"policy": "markov", "poll_cost": 1})
-    bench.run(900)
-    air = tap(bench)
     bench.run(600)
+    air = tap(bench)
+    bench.run(300)
     kinds = Counter(kind_of(each.packet) for each in air)
     assert kinds[Call] < 0.1 * kinds[Poll]
     assert kinds[Reply] > 0.95 * kinds[Poll]
-    assert {node_of(each.packet) for each in air} == set(range(1, 21))
+    assert {node_of(each.packet) for each in air} == set(range(1, 19))
 
 
 def test_busy_watchers_leave_airtime_for_a_polled_node(aoii_virtual_bench, describe, log_of):

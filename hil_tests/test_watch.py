@@ -207,14 +207,16 @@ def test_nodes_that_collide_get_through_beside_a_polled_one(aoii_virtual_bench, 
     assert scores["polled"].replies > 110
 
 
-def test_a_jittery_node_keeps_to_the_duty_cycle(aoii_virtual_bench, describe, tap):
+def test_a_jittery_node_is_told_to_be_patient_before_the_duty_cycle_runs_out(
+    aoii_virtual_bench, describe, tap
+):
     bench = aoii_virtual_bench(describe(slot="1s", mode="watch", poll_cost=0, source=SWITCH))
-    bench.set_states("node", lambda slot: slot % 2 if slot < 3000 else 1)
+    bench.set_states("node", lambda slot: slot // 4 % 2 if slot < 3000 else 1)
     air = tap(bench)
     score = bench.run(4500)["node"]
     for direction in {each.direction for each in air}:
         own = [each for each in air if each.direction == direction and each.end_ms < 3_600_000]
-        assert 30_000 < sum(each.end_ms - each.start_ms for each in own) <= 36_000
+        assert 2000 < sum(each.end_ms - each.start_ms for each in own) < 33_000
     assert score.aoii == 0
 
 
@@ -261,7 +263,7 @@ class Fickle(watching.Watch):
         self.polling.observe(slot, reply)
         self.answers += reply is not None
 
-    def hear(self, slot, state, summary):
+    def hear(self, slot, state, summary, least_patience):
         self.answers += self.watching
         return 1 if self.watching else STOP_WATCHING
 

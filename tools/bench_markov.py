@@ -1,9 +1,11 @@
 """The markov policy against the best fixed period, against the optimum, and on a budget.
 
 Run: .venv/bin/python tools/bench_markov.py [recordings] [others] [chains] [jumps] [budgets] [speed]
+Set SEEDS for more than 8.
 """
 
 import json
+import os
 from collections.abc import Iterator
 from itertools import islice, pairwise
 from pathlib import Path
@@ -31,7 +33,7 @@ from aoii.simulation.loop import run_polls
 from aoii.simulation.worlds import JumpingWorld
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-SEEDS = range(8)
+SEEDS = range(int(os.environ.get("SEEDS", 8)))
 SUCCESS = 0.8
 POLL_COSTS = (5, 20)
 

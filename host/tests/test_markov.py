@@ -86,8 +86,8 @@ def test_its_forecasts_hold_for_a_source_that_flickers_at_the_edges_of_bins():
 
 
 def test_it_soon_stops_paying_for_changes_too_brief_to_catch():
-    blips = np.random.default_rng(0).random(30_000) < 0.02
-    assert replay_policy(markov(poll_cost=20), recorded(blips)).transmissions < 1 / 150
+    blips = np.random.default_rng(0).random(30_000) < 0.01
+    assert replay_policy(markov(poll_cost=20), recorded(blips)).transmissions < 1 / 180
 
 
 def test_a_clock_that_means_nothing_costs_nothing():

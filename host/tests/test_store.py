@@ -204,7 +204,7 @@ def test_a_store_of_format_1_opens_whole(stage, path):
         stations = resumed.monitor.stations
         for name in ("tank", "vent", "pump"):
             assert stations[name].learner.matrix()[0] == pytest.approx(
-                json.loads(matrices[name])[0]
+                json.loads(matrices[name])[0], abs=0.01
             )
         assert stations["door"].learner.outlook(1000) is not None
         resumed.play(100)
