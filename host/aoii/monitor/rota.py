@@ -104,13 +104,13 @@ class Rota:
         claims = [(each, errand) for each in self._stations if (errand := each.errand(slot))]
         if len(claims) < 2:
             return claims
-        polls = [claim for claim in claims if claim[1] is Errand.POLL]
+        polls, joins, syncs, orders = (
+            [claim for claim in claims if claim[1] is errand]
+            for errand in (Errand.POLL, Errand.JOIN, Errand.SYNC, Errand.ORDER)
+        )
         polls.sort(key=lambda claim: self._urgency(claim[0], slot), reverse=True)
         pressing = list(takewhile(lambda claim: claim[0].cannot_wait(slot), polls))
-        joins = [claim for claim in claims if claim[1] is Errand.JOIN]
         joins.sort(key=lambda claim: claim[0].join_slot)
-        syncs = [claim for claim in claims if claim[1] is Errand.SYNC]
-        orders = [claim for claim in claims if claim[1] is Errand.ORDER]
         favoured = int(self._polls_since_join >= _POLLS_PER_JOIN)
         return [
             *pressing,
@@ -129,5 +129,7 @@ class Rota:
         is_new = station.reading is None and station.misses < _FORGIVEN_MISSES
         if is_new or passed_over > _STARVATION_ROUNDS * len(self._stations):
             return 1, passed_over
-        halvings = min(max(station.misses - _FORGIVEN_MISSES, 0), 99)
-        return 0, station.learner.index(slot) / 2**halvings
+        index = station.learner.index(slot)
+        if station.misses > _FORGIVEN_MISSES:
+            index /= 2 ** min(station.misses - _FORGIVEN_MISSES, 99)
+        return 0, index

@@ -97,5 +97,5 @@ def _path(curve: Floats, low: float, high: float) -> str:
     apart = np.diff(known, prepend=-len(curve)) > max(len(curve) // 10, 1)
     return "".join(
         f"M{x:.0f} {y:.0f}h0" if gap else f"L{x:.0f} {y:.0f}"
-        for x, y, gap in zip(xs, ys, apart, strict=True)
+        for x, y, gap in zip(xs.tolist(), ys.tolist(), apart.tolist(), strict=True)
     )
