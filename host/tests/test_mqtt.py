@@ -170,6 +170,7 @@ def test_a_broker_that_takes_nothing_holds_up_no_poll(barn):
         server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
         played, publisher = barn(server.getsockname()[1])
         with publisher, server.accept()[0] as stuck:
+            eventually(publisher._client.socket)
             publisher._client.socket().setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1)
             stuck.sendall(bytes([0x20, 2, 0, 0]))  # CONNACK
             eventually(publisher._client.is_connected)
