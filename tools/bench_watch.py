@@ -19,9 +19,10 @@ from aoii.model.watching import price_of_poll
 from aoii.policies.interface import Policy
 from aoii.policies.modes import make_learner
 from aoii.recordings import ReadOptions, load_recording
+from aoii.replay.on_change import replay_on_change
 from aoii.replay.outcome import Outcome, mean_outcome, score
 from aoii.replay.periods import sweep_periods
-from aoii.replay.watching import replay_learner, replay_on_change_with_heartbeat
+from aoii.replay.watching import replay_learner
 from aoii.replay.world import RecordedWorld
 from aoii.simulation.watch_loop import SampleLog, run_transmissions
 from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
@@ -103,7 +104,7 @@ def watch(sources: list[Source], seeds: int) -> None:
         worlds = source.worlds(seeds)
         periods = sweep_periods(worlds).values()
         on_change = mean_outcome(
-            [replay_on_change_with_heartbeat(world, DEFAULT_HEARTBEAT_SLOTS) for world in worlds]
+            [replay_on_change(world, DEFAULT_HEARTBEAT_SLOTS) for world in worlds]
         )
         for poll_cost, ratios in by_fixed.items():
             cost = replayed(partial(source.learner, "watch", poll_cost), worlds).cost(poll_cost)

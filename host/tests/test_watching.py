@@ -19,7 +19,7 @@ from aoii.policies.watch_interface import STOP_WATCHING, WatchPolicy
 from aoii.recordings import ReadOptions, load_recording
 from aoii.replay.on_change import replay_on_change
 from aoii.replay.polling import replay_policy
-from aoii.replay.watching import replay_learner, replay_on_change_with_heartbeat
+from aoii.replay.watching import replay_learner
 from aoii.replay.world import RecordedWorld
 from aoii.simulation.watch_loop import run_transmissions
 from aoii_protocol.watch import Watcher
@@ -109,7 +109,7 @@ def test_watch_beats_report_on_change_on_the_office_temperature(shared_file):
     options = ReadOptions(column="value", edges=(68, 72, 75))
     path = shared_file("data/office_temperature.csv")
     world = world_of(load_recording([path], options, slot_ms=3_600_000).states)
-    on_change = replay_on_change_with_heartbeat(world, HEARTBEAT_SLOTS)
+    on_change = replay_on_change(world, HEARTBEAT_SLOTS)
     assert cost_of(learner_of("watch", 4), world) < 0.6 * on_change.cost(20)
 
 
@@ -304,14 +304,14 @@ def test_replay_scores_a_watching_node():
     world.uplink_lost[4:6] = world.downlink_lost[6] = True
     # Reports in slots 0 and 4 to 7, and an AoII of 1 and 2 in slots 4 and 5.
     assert replay_learner(learner_of("watch"), world, HEARTBEAT_SLOTS) == (0.3, 0.2, 0.5, 1)
-    assert replay_on_change_with_heartbeat(world, 2) == (0.3, 0.2, 0.6, 1)
+    assert replay_on_change(world, 2) == (0.3, 0.2, 0.6, 1)
 
 
 def test_replay_agrees_with_polling_and_with_plain_report_on_change():
     world = world_of(chain(2, 0.05, 2000))
     assert not isinstance(polling := learner_of("poll"), WatchPolicy)
     assert replay_learner(polling, world, 1) == replay_policy(learner_of("poll"), world)
-    assert replay_on_change_with_heartbeat(world, 10**9) == replay_on_change(world)
+    assert replay_on_change(world, 10**9) == replay_on_change(world)
 
 
 def simulate(line):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from aoii.durations import DAY_MS, format_duration, parse_duration_ms
 from aoii.errors import UserError
@@ -55,6 +56,11 @@ def success(default: float | None = None) -> Decorator:
 def poll_cost(default: float | None = None) -> Decorator:
     text = "What one poll costs, answered or not, in units of AoII."
     return number("--poll-cost", RANGES["poll_cost"], default, text)
+
+
+def was_given(name: str) -> bool:
+    """Whether the running command got this option from the user, and not by default."""
+    return click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT
 
 
 def polls_per_day() -> Decorator:

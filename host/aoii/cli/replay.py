@@ -4,7 +4,6 @@ from pathlib import Path
 from textwrap import fill
 
 import click
-from click.core import ParameterSource
 
 from aoii.cli import options
 from aoii.cli.progress import progress_bar
@@ -111,8 +110,7 @@ def command(
 
 
 def _check_request(polls_per_day: float | None, policy: str | None, plot_path: Path | None) -> None:
-    poll_cost_source = click.get_current_context().get_parameter_source("poll_cost")
-    if polls_per_day is not None and poll_cost_source is not ParameterSource.DEFAULT:
+    if polls_per_day is not None and options.was_given("poll_cost"):
         raise UserError("--polls-per-day takes the place of --poll-cost. Leave one of them out.")
     if policy == "genie":
         raise UserError("genie must know the source's r, which a recording lacks. Leave it out.")

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
-from click.core import ParameterSource
 
 from aoii.cli import options
 from aoii.cli.progress import progress_bar
@@ -117,7 +116,7 @@ def command(
 
 
 def _check_budget(mode: str, policy: str) -> None:
-    if click.get_current_context().get_parameter_source("poll_cost") is not ParameterSource.DEFAULT:
+    if options.was_given("poll_cost"):
         raise UserError("--polls-per-day takes the place of --poll-cost. Give one of them.")
     if mode == "poll" and policy in BUILT_IN and policy != "markov":
         raise UserError(f"Policy {policy!r} cannot keep to --polls-per-day. Use --policy markov.")

@@ -4,7 +4,6 @@ from math import isfinite
 from pathlib import Path
 
 import click
-from click.core import ParameterSource
 
 from aoii.cli import options
 from aoii.durations import DAY_MS, format_duration
@@ -42,7 +41,7 @@ def command(
         _solve_symmetric(Problem(states, r, success, poll_cost), slot_ms, as_json)
         return
     for name in ("states", "r"):
-        if click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT:
+        if options.was_given(name):
             raise UserError(f"--matrix describes the whole source, so leave out --{name}.")
     _solve_matrix(matrix_path, success, poll_cost, slot_ms, as_json)
 

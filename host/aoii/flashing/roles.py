@@ -1,10 +1,10 @@
 """Which chip was flashed as which gateway or node, kept in a file beside the testbed file."""
 
 import json
-import secrets
 from pathlib import Path
 from typing import NamedTuple, Self
 
+from aoii.drafts import draft_of
 from aoii.testbed.spec import GatewaySpec, NodeSpec
 from aoii.testbed.toml_file import read_table
 from aoii_protocol.frames import MAX_NODE
@@ -60,13 +60,8 @@ class KnownChips:
         for known_id, (name, node_id) in sorted(self._roles.items()):
             text += f"\n[chips.{_quoted(known_id)}]\nname = {_quoted(name)}\n"
             text += f"id = {node_id}\n" if node_id else ""
-        path = self._path.resolve()
-        draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
-        try:
+        with draft_of(self._path) as draft:
             draft.write_text(text, encoding="utf-8")
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
 
 
 def _quoted(printable: str) -> str:

@@ -85,8 +85,7 @@ class Learner:
 
     def outlook(self, slot: int) -> Outlook | None:
         if self._watch and self._watch.watching:
-            belief = self._watch.belief(slot)
-            return Outlook(*belief) if belief else None
+            return self._watch.belief(slot)
         return Outlook(*self._model.outlook(slot))
 
     def matrix(self) -> list[list[float]] | None:

@@ -1,11 +1,11 @@
 """Writing a result to a file without putting anything at risk."""
 
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
+from aoii.drafts import draft_of
 from aoii.errors import UserError
 
 
@@ -20,16 +20,11 @@ def replacing(path: Path, encoding: str = "utf-8") -> Iterator[TextIO]:
         raise UserError(
             f"Writing to {path} would destroy a database or settings. Name another file."
         )
-    real = path.resolve()
-    draft = real.with_name(f".aoii-{secrets.token_hex(4)}")
     try:
-        with draft.open("x", encoding=encoding, newline="") as file:
+        with draft_of(path) as draft, draft.open("x", encoding=encoding, newline="") as file:
             yield file
-        draft.replace(real)
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error.strerror}.") from error
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _is_precious(path: Path) -> bool:

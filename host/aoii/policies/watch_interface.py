@@ -1,17 +1,11 @@
 """What a learner for a watching node sees and what it must answer. It knows no clock or frame."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
+from aoii.policies.insight import Outlook
 from aoii.policies.interface import Policy
 
 STOP_WATCHING = 0
-
-
-class Belief(NamedTuple):
-    """What the monitor can say of the state it holds."""
-
-    chance_right: float
-    expected_aoii: float
 
 
 @runtime_checkable
@@ -36,7 +30,7 @@ class WatchPolicy(Policy, Protocol):
         Gives the k for its acknowledgement, no less than `least_patience`, or `STOP_WATCHING`.
         """
 
-    def belief(self, slot: int) -> Belief | None:
+    def belief(self, slot: int) -> Outlook | None:
         """None unless the node is watching, and its last report had a state. Changes nothing."""
 
     def snapshot(self) -> dict[str, Any]:

@@ -20,22 +20,3 @@ def replay_learner(learner: Policy, world: RecordedWorld, heartbeat_slots: int) 
         if transmission.state is not None:
             delivery_slots.append(transmission.slot)
     return score(world.states, delivery_slots, transmissions, log.sampled.count(1))
-
-
-def replay_on_change_with_heartbeat(world: RecordedWorld, heartbeat_slots: int) -> Outcome:
-    """As `replay_on_change`, but the node also reports when it has been silent for so long."""
-    states = world.states.tobytes()
-    acknowledged: int | None = states[0]
-    heartbeat_slot = heartbeat_slots
-    delivery_slots = []
-    reports = 0
-    for slot, state in enumerate(states):
-        if state == acknowledged and slot < heartbeat_slot:
-            continue
-        reports += 1
-        acknowledged = None
-        if not world.reply_lost(slot):
-            delivery_slots.append(slot)
-            if not world.poll_lost(slot):
-                acknowledged, heartbeat_slot = state, slot + heartbeat_slots
-    return score(world.states, delivery_slots, reports, samples=len(states))

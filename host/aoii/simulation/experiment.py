@@ -12,7 +12,7 @@ from aoii.policies import make_policy_from
 from aoii.policies.interface import Policy
 from aoii.simulation.loop import run_polls
 from aoii.simulation.scoring import Scorer
-from aoii.simulation.statistics import Estimate, RunningMean
+from aoii.simulation.statistics import Estimate, RunningMean, flattened
 from aoii.simulation.workers import Workers
 from aoii.simulation.worlds import JumpingWorld
 
@@ -55,11 +55,7 @@ class Point(NamedTuple):
     poll_rate: Estimate
 
     def columns(self) -> dict[str, float | None]:
-        """Flat, as CSV and JSON give it."""
-        columns: dict[str, float | None] = {"slots": self.slots}
-        for name, estimate in zip(self._fields[1:], self[1:], strict=True):
-            columns[name], columns[f"{name}_margin"] = estimate
-        return columns
+        return flattened(self)
 
 
 def run_experiment(

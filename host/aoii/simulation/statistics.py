@@ -18,6 +18,17 @@ class Estimate(NamedTuple):
     margin: float | None
 
 
+def flattened(point: NamedTuple) -> dict[str, float | None]:
+    """As CSV and JSON give it: each estimate as its mean and its margin."""
+    columns: dict[str, float | None] = {}
+    for name, value in point._asdict().items():
+        if isinstance(value, Estimate):
+            columns[name], columns[f"{name}_margin"] = value
+        else:
+            columns[name] = value
+    return columns
+
+
 class RunningMean:
     """Welford's method, for each cell of a table."""
 

@@ -6,7 +6,6 @@ This is for what has no regret to be scored by: watching, samples that cost, and
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +18,9 @@ from aoii.model.parameters import Problem
 from aoii.model.watching import best_watching, price_of_poll
 from aoii.policies.interface import Policy
 from aoii.policies.modes import make_learner
+from aoii.simulation.drawn_world import DrawnWorld
 from aoii.simulation.experiment import Experiment
-from aoii.simulation.statistics import Estimate, RunningMean
+from aoii.simulation.statistics import Estimate, RunningMean, flattened
 from aoii.simulation.watch_loop import SampleLog, run_transmissions
 from aoii.simulation.workers import Workers
 
@@ -95,11 +95,7 @@ class WatchPoint(NamedTuple):
     sample_rate: Estimate
 
     def columns(self) -> dict[str, float | None]:
-        """Flat, as CSV and JSON give it."""
-        columns: dict[str, float | None] = {"slots": self.slots}
-        for name, estimate in zip(self._fields[1:], self[1:], strict=True):
-            columns[name], columns[f"{name}_margin"] = estimate
-        return columns
+        return flattened(self)
 
 
 def run_watch_experiment(
@@ -118,31 +114,18 @@ def run_watch_experiment(
     ]
 
 
-class _DrawnWorld:
+def _draw_world(problem: Problem, slots: int, seed: int, run: int) -> DrawnWorld:
     """Has the law of `SeededWorld`, drawn beforehand so that the score can see every slot."""
-
-    def __init__(self, problem: Problem, slots: int, seed: int, run: int) -> None:
-        random = np.random.default_rng([seed, run])
-        steps = random.integers(1, problem.states, slots, np.int32)
-        steps *= random.random(slots) < (problem.states - 1) * problem.r
-        self.states = (steps.cumsum(dtype=np.int32) % problem.states).astype(np.uint8)
-        self._states: bytes = self.states.tobytes()
-        self._polls_lost = random.random(slots) >= sqrt(problem.success)
-        self._replies_lost = random.random(slots) >= sqrt(problem.success)
-
-    def state_at(self, slot: int) -> int:
-        return self._states[slot]
-
-    def poll_lost(self, slot: int) -> bool:
-        return bool(self._polls_lost[slot])
-
-    def reply_lost(self, slot: int) -> bool:
-        return bool(self._replies_lost[slot])
+    random = np.random.default_rng([seed, run])
+    steps = random.integers(1, problem.states, slots, np.int32)
+    steps *= random.random(slots) < (problem.states - 1) * problem.r
+    states = (steps.cumsum(dtype=np.int32) % problem.states).astype(np.uint8)
+    return DrawnWorld(states, problem.success, random)
 
 
 def _run_once(experiment: WatchExperiment, run: int) -> Floats:
     base = experiment.base
-    world = _DrawnWorld(base.problem, base.slots, base.seed, run)
+    world = _draw_world(base.problem, base.slots, base.seed, run)
     log = SampleLog(world, base.slots)
     sent, delivered = np.zeros((2, base.slots), bool)
     learner = experiment.new_learner()

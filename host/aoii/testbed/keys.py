@@ -6,6 +6,7 @@ import re
 import secrets
 from pathlib import Path
 
+from aoii.drafts import draft_of
 from aoii.errors import UserError
 from aoii.testbed.spec import Testbed
 from aoii.testbed.toml_file import read_table
@@ -43,20 +44,18 @@ def ensure_keys(testbed: Testbed) -> dict[int, bytes]:
     if new:
         keys |= new
         text = _HEADING + "".join(f'{id_} = "{key.hex()}"\n' for id_, key in sorted(keys.items()))
-        _replace_privately(path.resolve(), text)
+        _replace_privately(path, text)
     return keys
 
 
 def _replace_privately(path: Path, text: str) -> None:
-    draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}")
-    try:
-        with open(draft, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with (
+        draft_of(path) as draft,
+        open(draft, "x", opener=lambda name, flags: os.open(name, flags, 0o600)) as file,
+    ):
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def _read(path: Path) -> dict[int, bytes]:

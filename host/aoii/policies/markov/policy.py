@@ -15,7 +15,7 @@ from aoii.policies.markov.forecast import Forecast
 from aoii.policies.markov.link import Link
 from aoii.policies.markov.prospects import Prospects, at_age
 from aoii.policies.markov.source import Source
-from aoii.policies.markov.stored import Stored, number, slot_number
+from aoii.policies.markov.stored import Stored, fitting, number, slot_number
 
 _DEFAULT_MAX_SILENCE_SLOTS = 10_000
 # On a budget, no silence is longer than this many times the mean time between deliveries.
@@ -123,10 +123,7 @@ class Markov:
             self._usual = None
 
     def snapshot(self) -> Stored:
-        return {
-            "format": _SNAPSHOT_FORMAT,
-            "states": self._states,
-            "slots_per_day": self._slots_per_day,
+        return self._heading() | {
             "due_slot": self._due_slot,
             "usual_cycle": self._usual and self._usual._asdict(),
             "link": self._link.snapshot(),
@@ -137,20 +134,17 @@ class Markov:
 
     def restore(self, snapshot: Any) -> None:
         """Raises ValueError, and changes nothing, if the snapshot does not fit."""
-        try:
+        with fitting(snapshot, self._heading(), "markov policy"):
             self._restore(snapshot)
-        except (KeyError, TypeError, ValueError) as error:
-            cause = f"it has no {error}" if isinstance(error, KeyError) else error
-            raise ValueError(f"The snapshot does not fit this markov policy: {cause}.") from error
+
+    def _heading(self) -> Stored:
+        return {
+            "format": _SNAPSHOT_FORMAT,
+            "states": self._states,
+            "slots_per_day": self._slots_per_day,
+        }
 
     def _restore(self, stored: Stored) -> None:
-        for name, own in (
-            ("format", _SNAPSHOT_FORMAT),
-            ("states", self._states),
-            ("slots_per_day", self._slots_per_day),
-        ):
-            if stored[name] != own:
-                raise ValueError(f"its {name!r} is {stored[name]!r}, not {own!r}")
         source = Source(self._states, self._slots_per_day)
         source.restore(stored["source"])
         calibration = Calibration()

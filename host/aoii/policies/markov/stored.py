@@ -5,6 +5,8 @@ counts at that precision, so nothing is lost.
 """
 
 from base64 import b64decode, b64encode
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,6 +17,19 @@ Stored = dict[str, Any]
 
 _LARGEST = 1e38
 _LEAST_COUNT = 1e-30
+
+
+@contextmanager
+def fitting(snapshot: Any, heading: Stored, owner: str) -> Iterator[None]:
+    """Checks the heading, and turns whatever goes wrong within into a ValueError."""
+    try:
+        for name, own in heading.items():
+            if snapshot[name] != own:
+                raise ValueError(f"its {name!r} is {snapshot[name]!r}, not {own!r}")
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"The snapshot does not fit this {owner}: {cause}.") from error
 
 
 def storable(array: Floats) -> Floats:

@@ -11,9 +11,10 @@ from math import exp
 from typing import Any
 
 from aoii.model.watching import price_of_poll
+from aoii.policies.insight import Outlook
 from aoii.policies.interface import Leasing, Policy, Reply
 from aoii.policies.markov.stored import number, slot_number, whole
-from aoii.policies.watch_interface import STOP_WATCHING, Belief
+from aoii.policies.watch_interface import STOP_WATCHING
 from aoii.policies.watching.comparison import Comparison
 from aoii.policies.watching.skill import Skill
 from aoii.policies.watching.snapshots import heading, reading
@@ -144,7 +145,7 @@ class Auto:
         now.report_state = state
         return patience_slots if self.watching else STOP_WATCHING
 
-    def belief(self, slot: int) -> Belief | None:
+    def belief(self, slot: int) -> Outlook | None:
         return self._watch.belief(slot) if self.watching else None
 
     def snapshot(self) -> dict[str, Any]:

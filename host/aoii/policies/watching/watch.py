@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from aoii.errors import UserError
+from aoii.policies.insight import Outlook
 from aoii.policies.interface import Reply
 from aoii.policies.markov.stored import number, slot_number, whole
-from aoii.policies.watch_interface import Belief
 from aoii.policies.watching.patience import best_patience
 from aoii.policies.watching.snapshots import heading, reading
 from aoii.policies.watching.stretches import Stretches
@@ -116,7 +116,7 @@ class Watch:
         self._last = _Last(slot, row, patience_slots, told.serial, told.tries, state_before)
         return patience_slots
 
-    def belief(self, slot: int) -> Belief | None:
+    def belief(self, slot: int) -> Outlook | None:
         last = self._last
         if last is None or last.state == self._states:
             return None
@@ -134,7 +134,7 @@ class Watch:
             older_odds = odds[-1] * (silent_slots - len(ages))
         total = 1 + odds.sum() + older_odds
         aoii = odds @ ages + older_odds * (silent_slots + len(ages) + 1) / 2
-        return Belief(float(1 / total), float(aoii / total))
+        return Outlook(float(1 / total), float(aoii / total))
 
     def snapshot(self) -> dict[str, Any]:
         return heading("watch", self._states) | {
