@@ -2,7 +2,7 @@
 
 import pytest
 
-from aoii.monitor.events import Notice, Polled, Reported
+from aoii.core.events import Notice, Polled, Reported
 
 BOARD = "heltec-v3"
 CHAIN = {"kind": "synthetic", "r": 0.02, "seed": 1}

@@ -10,10 +10,10 @@ import pytest
 from click.testing import CliRunner
 
 from aoii.cli.main import main
-from aoii.testbed.file import load_testbed
-from aoii.testbed.keys import load_keys
-from aoii.virtual.rig import Rig
-from aoii.virtual.runtime import CPYTHON
+from aoii.config.file import load_testbed
+from aoii.config.keys import load_keys
+from aoii.lab.virtual.rig import Rig
+from aoii.lab.virtual.runtime import CPYTHON
 
 ROOT = Path(__file__).parents[1]
 
@@ -49,7 +49,7 @@ def test_a_recording_is_played_to_its_end(demo, shared_file):
 @pytest.mark.parametrize("mode", ["poll", "watch"])
 def test_without_micropython_the_same_firmware_runs_on_cpython(demo, monkeypatch, mode):
     expected = demo(f"--mode {mode} --slots 300 --json")
-    monkeypatch.setattr("aoii.virtual.rig.find_runtime", lambda: CPYTHON)
+    monkeypatch.setattr("aoii.lab.virtual.rig.find_runtime", lambda: CPYTHON)
     assert demo(f"--mode {mode} --slots 300 --json") == expected | {"runtime": "cpython"}
     assert "on CPython, for want of MicroPython" in demo("--slots 5")
 

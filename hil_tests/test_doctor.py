@@ -8,10 +8,10 @@ import serial
 from click.testing import CliRunner
 
 from aoii.cli.main import main
-from aoii.link import port as port_module
-from aoii.testbed.file import load_testbed
-from aoii.testbed.keys import load_keys
-from aoii.virtual.rig import Rig
+from aoii.config.file import load_testbed
+from aoii.config.keys import load_keys
+from aoii.lab.virtual.rig import Rig
+from aoii.transport import port as port_module
 
 
 @pytest.fixture

@@ -5,8 +5,8 @@ from functools import partial
 
 import pytest
 
+from aoii.core.peer import Peer
 from aoii.errors import UserError
-from aoii.link.peer import Peer
 from aoii_protocol.frames import Join, Poll, Reply
 from aoii_protocol.messages import Heard, Transmit, encode_message
 from aoii_protocol.packets import Sealer, counter_stamp, kind_of

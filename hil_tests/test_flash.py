@@ -19,14 +19,14 @@ from mpremote import mip
 from mpremote.transport_serial import SerialTransport
 from serial.tools.list_ports_common import ListPortInfo
 
-import aoii.virtual
+import aoii.lab.virtual
 from aoii.cli.main import main
-from aoii.flashing import image, job, ports
-from aoii.hil.bench import Bench
-from aoii.link.channel import Channel
-from aoii.testbed.file import load_testbed
-from aoii.testbed.keys import load_keys
-from aoii.virtual.rig import Rig
+from aoii.config.file import load_testbed
+from aoii.config.keys import load_keys
+from aoii.devices import image, job, ports
+from aoii.lab.bench import Bench
+from aoii.lab.channel import Channel
+from aoii.lab.virtual.rig import Rig
 
 TESTBED = """
 slot = "60s"
@@ -172,7 +172,7 @@ def driver(tmp_path):
     """The stand-in driver, laid out as the real one is."""
     folder = tmp_path / "driver" / "lora"
     folder.mkdir(parents=True)
-    shutil.copy(Path(aoii.virtual.__path__[0], "board", "board_lora.py"), folder / "modem.py")
+    shutil.copy(Path(aoii.lab.virtual.__path__[0], "board", "board_lora.py"), folder / "modem.py")
     (folder / "__init__.py").write_text("from .sx126x import SX1262\n")
     (folder / "sx126x.py").write_text("from . import sync_modem\nfrom .modem import SX1262\n")
     (folder / "sync_modem.py").write_text("")

@@ -6,8 +6,8 @@ from importlib.resources import files
 
 import pytest
 
-from aoii.testbed.file import parse_testbed
-from aoii.testbed.settings import SETTINGS_FILE, board_files
+from aoii.config.file import parse_testbed
+from aoii.config.settings import SETTINGS_FILE, board_files
 
 
 def floats_in(source):

@@ -21,9 +21,9 @@ from click.testing import CliRunner
 from serial.rfc2217 import PortManager
 
 from aoii.cli.main import main
-from aoii.testbed.file import load_testbed
-from aoii.testbed.keys import load_keys
-from aoii.virtual.rig import Rig
+from aoii.config.file import load_testbed
+from aoii.config.keys import load_keys
+from aoii.lab.virtual.rig import Rig
 
 FAST = ["--slot", "350ms", "--poll-cost", "0"]
 

@@ -4,7 +4,7 @@ from functools import partial
 
 import pytest
 
-from aoii.link.peer import Peer
+from aoii.core.peer import Peer
 from aoii_protocol.frames import BOOT_BYTES, Accept, Join, Poll, Reply
 from aoii_protocol.packets import kind_of, stamp_of
 from aoii_protocol.synthetic import DOWNLINK

@@ -2,8 +2,8 @@ from itertools import pairwise
 
 import pytest
 
-from aoii.link.gateway import Delivery
-from aoii.link.tasks import run_one
+from aoii.transport.gateway import Delivery
+from aoii.transport.tasks import run_one
 from aoii_protocol.airtime import DutyLedger
 from aoii_protocol.synthetic import DOWNLINK, UPLINK
 

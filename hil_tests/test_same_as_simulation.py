@@ -3,8 +3,8 @@
 import pytest
 
 import aoii
-from aoii.simulation.loop import run_polls
-from aoii.simulation.worlds import SeededWorld
+from aoii.lab.simulation.loop import run_polls
+from aoii.lab.simulation.worlds import SeededWorld
 
 
 class StartedLive:

@@ -2,9 +2,9 @@ from functools import partial
 
 import pytest
 
-from aoii.planning.energy import Usage, mean_current_ma, polled_usage
-from aoii.planning.hardware import Hardware
-from aoii.virtual.oscillator import WANDER, Oscillator
+from aoii.core.energy import Usage, mean_current_ma, polled_usage
+from aoii.core.hardware import Hardware
+from aoii.lab.virtual.oscillator import WANDER, Oscillator
 from aoii_protocol.frames import Call, Poll, Sync
 from aoii_protocol.packets import kind_of
 

@@ -4,15 +4,15 @@ from functools import partial
 
 import pytest
 
-from aoii.monitor.events import Contact
-from aoii.planning.energy import Usage, mean_current_ma, watching_usage
-from aoii.planning.hardware import Hardware
+from aoii.core.energy import Usage, mean_current_ma, watching_usage
+from aoii.core.events import Contact
+from aoii.core.hardware import Hardware
+from aoii.lab.simulation.watch_loop import run_transmissions
+from aoii.lab.simulation.worlds import SeededWorld
+from aoii.lab.virtual.oscillator import WANDER, Oscillator
 from aoii.policies import watching
 from aoii.policies.modes import make_learner
 from aoii.policies.watch_interface import STOP_WATCHING
-from aoii.simulation.watch_loop import run_transmissions
-from aoii.simulation.worlds import SeededWorld
-from aoii.virtual.oscillator import WANDER, Oscillator
 from aoii_protocol.frames import Ack, Call, Poll, Report, Watch
 from aoii_protocol.packets import kind_of, stamp_of
 
@@ -273,7 +273,7 @@ def test_changes_of_mode_survive_a_bad_link(
     aoii_virtual_bench, describe, log_of, monkeypatch, sleep
 ):
     learner = Fickle()
-    monkeypatch.setattr("aoii.monitor.learner.make_learner", lambda **_: learner)
+    monkeypatch.setattr("aoii.core.learner.make_learner", lambda **_: learner)
     bench = aoii_virtual_bench(describe(mode="auto", sleep=sleep), success=0.5)
     log = log_of(bench)
     score = bench.run(2000)["node"]

@@ -9,12 +9,12 @@ from statistics import median
 
 import click
 
+from aoii.lab.simulation.experiment import Experiment, run_experiment
+from aoii.lab.simulation.statistics import Estimate
+from aoii.lab.simulation.workers import Workers
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
 from aoii.model.threshold import index_limit
-from aoii.simulation.experiment import Experiment, run_experiment
-from aoii.simulation.statistics import Estimate
-from aoii.simulation.workers import Workers
 
 SLOTS = 100_000
 

@@ -19,18 +19,18 @@ import numpy as np
 from made_up_sources import States
 
 from aoii.durations import DAY_MS, parse_duration_ms
+from aoii.lab.replay.outcome import Outcome, mean_outcome
+from aoii.lab.replay.periods import sweep_periods
+from aoii.lab.replay.polling import replay_policy
+from aoii.lab.replay.world import RecordedWorld
+from aoii.lab.simulation.loop import run_polls
+from aoii.lab.simulation.worlds import JumpingWorld
 from aoii.model.averages import averages
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import MAX_SLOTS, Problem
 from aoii.model.schedule import Schedule
 from aoii.policies.markov import Markov
 from aoii.recordings import ReadOptions, load_recording
-from aoii.replay.outcome import Outcome, mean_outcome
-from aoii.replay.periods import sweep_periods
-from aoii.replay.polling import replay_policy
-from aoii.replay.world import RecordedWorld
-from aoii.simulation.loop import run_polls
-from aoii.simulation.worlds import JumpingWorld
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SEEDS = range(int(os.environ.get("SEEDS", 8)))

@@ -11,18 +11,18 @@ from time import process_time
 
 import numpy as np
 
-from aoii.hil.demo import synthetic_nodes
-from aoii.link.peer import Session, Stamp
+from aoii.config.file import parse_testbed
+from aoii.core.events import Polled
+from aoii.core.learner import Learner
+from aoii.core.peer import Session, Stamp
+from aoii.lab.demo import synthetic_nodes
+from aoii.lab.simulation.worlds import JumpingWorld
 from aoii.model.averages import averages, expected_aoii
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
-from aoii.monitor.events import Polled
-from aoii.monitor.learner import Learner
-from aoii.monitor.rota import Rota
-from aoii.monitor.station import Station
 from aoii.policies.interface import Probe
-from aoii.simulation.worlds import JumpingWorld
-from aoii.testbed.file import parse_testbed
+from aoii.service.rota import Rota
+from aoii.service.station import Station
 from aoii_protocol.frames import Accept, Join
 from aoii_protocol.packets import Sealer
 

@@ -15,11 +15,11 @@ from statistics import median
 
 import numpy as np
 
+from aoii.lab.simulation.experiment import Experiment, run_experiment
+from aoii.lab.simulation.workers import Workers
 from aoii.model.bellman import aoii_by_recursion
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
-from aoii.simulation.experiment import Experiment, run_experiment
-from aoii.simulation.workers import Workers
 
 AGES = 200
 PROBLEMS = [Problem(5, r, 0.5, 8) for r in (0.1, 0.2, 0.02)]

@@ -13,11 +13,11 @@ from pathlib import Path
 from random import Random
 from tempfile import TemporaryDirectory
 
-from aoii.hil.demo import demo_testbed, synthetic_nodes
+from aoii.config.file import load_testbed
+from aoii.config.keys import load_keys
+from aoii.lab.demo import demo_testbed, synthetic_nodes
+from aoii.lab.virtual.rig import Rig
 from aoii.store.store import Store
-from aoii.testbed.file import load_testbed
-from aoii.testbed.keys import load_keys
-from aoii.virtual.rig import Rig
 
 AOII = [sys.executable, "-m", "aoii"]
 KILLS = 50

@@ -7,12 +7,12 @@ import sys
 import time
 from typing import Any
 
-from aoii.hil.bench import Bench
-from aoii.hil.demo import demo_testbed, synthetic_nodes
-from aoii.link.channel import Channel
-from aoii.planning.energy import battery_days, mean_current_ma
-from aoii.planning.hardware import Hardware
-from aoii.virtual.oscillator import WANDER, Oscillator
+from aoii.core.energy import battery_days, mean_current_ma
+from aoii.core.hardware import Hardware
+from aoii.lab.bench import Bench
+from aoii.lab.channel import Channel
+from aoii.lab.demo import demo_testbed, synthetic_nodes
+from aoii.lab.virtual.oscillator import WANDER, Oscillator
 
 
 def bench_of(r: float, success: float, sleep: str = "never", **settings: Any) -> Bench:

@@ -15,16 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.durations import DAY_MS
+from aoii.lab.replay.on_change import replay_on_change
+from aoii.lab.replay.outcome import Outcome, mean_outcome, score
+from aoii.lab.replay.periods import sweep_periods
+from aoii.lab.replay.watching import replay_learner
+from aoii.lab.replay.world import RecordedWorld
+from aoii.lab.simulation.watch_loop import SampleLog, run_transmissions
 from aoii.model.watching import price_of_poll
 from aoii.policies.interface import Policy
 from aoii.policies.modes import make_learner
 from aoii.recordings import ReadOptions, load_recording
-from aoii.replay.on_change import replay_on_change
-from aoii.replay.outcome import Outcome, mean_outcome, score
-from aoii.replay.periods import sweep_periods
-from aoii.replay.watching import replay_learner
-from aoii.replay.world import RecordedWorld
-from aoii.simulation.watch_loop import SampleLog, run_transmissions
 from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"

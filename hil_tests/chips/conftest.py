@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from aoii.flashing.driver import driver_files
+from aoii.devices.driver import driver_files
 
 
 def _wired(chip, *pins, **more):

@@ -2,8 +2,8 @@
 
 import pytest
 
+from aoii.config.boards import built_in_boards
 from aoii.errors import UserError
-from aoii.testbed.boards import built_in_boards
 
 SX1262, SX1276 = "heltec-v3", "heltec-v2"
 both_chips = pytest.mark.parametrize("board", [SX1262, SX1276])

@@ -2,12 +2,12 @@
 
 import pytest
 
-from aoii.link.slots import Slots
-from aoii.monitor.events import Polled, Reported
-from aoii.monitor.monitor import Monitor
-from aoii.simulation.worlds import SeededWorld
+from aoii.config.file import parse_testbed
+from aoii.core.events import Polled, Reported
+from aoii.core.slots import Slots
+from aoii.lab.simulation.worlds import SeededWorld
+from aoii.service.monitor import Monitor
 from aoii.store.recorder import Recorder
-from aoii.testbed.file import parse_testbed
 from aoii_protocol.watch import Watcher
 
 NEW_YEAR_UNIX_MS = 1_767_225_600_000

@@ -2,9 +2,9 @@
 
 import pytest
 
+from aoii.config.boards import built_in_boards, read_boards
+from aoii.config.table import Table
 from aoii.errors import UserError
-from aoii.testbed.boards import built_in_boards, read_boards
-from aoii.testbed.table import Table
 
 
 def read(**settings):

@@ -7,15 +7,15 @@ import pytest
 
 from aoii import Reply, make_policy
 from aoii.errors import UserError
+from aoii.lab.replay.polling import replay_policy
+from aoii.lab.replay.world import RecordedWorld
+from aoii.lab.simulation.loop import run_polls
+from aoii.lab.simulation.worlds import JumpingWorld
 from aoii.model.any_chain import AnyChain
 from aoii.model.averages import belief, expected_aoii
 from aoii.model.parameters import MAX_SLOTS, Problem
 from aoii.model.threshold import index, optimal_threshold
 from aoii.policies import make_policy_from
-from aoii.replay.polling import replay_policy
-from aoii.replay.world import RecordedWorld
-from aoii.simulation.loop import run_polls
-from aoii.simulation.worlds import JumpingWorld
 
 LOPSIDED = np.array([[0.97, 0.02, 0.01], [0.1, 0.85, 0.05], [0.02, 0.03, 0.95]])
 

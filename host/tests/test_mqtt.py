@@ -20,8 +20,8 @@ from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
 from aoii.errors import UserError
-from aoii.monitor.trouble import SILENT
 from aoii.outputs.mqtt import Publisher
+from aoii.service.trouble import SILENT
 
 HOST = "127.0.0.1"
 CONFIG = "homeassistant/device/aoii_barn_1/config"

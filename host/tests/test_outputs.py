@@ -16,11 +16,11 @@ from click.testing import CliRunner
 from rich.console import Console
 
 from aoii.cli.main import main
-from aoii.monitor.events import Notice, Polled
-from aoii.monitor.trouble import SILENT
+from aoii.core.events import Notice, Polled
 from aoii.outputs.live_view import picture
 from aoii.outputs.log_lines import json_line, plain_line
 from aoii.outputs.report.charts import line_chart
+from aoii.service.trouble import SILENT
 from aoii.store.store import Store
 
 NAME = "<script>document.title='[red]:smile:'</script>"
@@ -62,7 +62,7 @@ def screen(played, most_rows=50, width=160):
 def test_the_view_tells_a_quiet_node_from_a_silent_one(stage, monkeypatch):
     nodes = {"quiet": {"policy": "fixed", "period": 30}, "dead": {}, "gate": {"mode": "watch"}}
     played = stage(nodes).play(10)
-    monkeypatch.setattr("aoii.monitor.station.Station.is_joined", True)
+    monkeypatch.setattr("aoii.service.station.Station.is_joined", True)
     played.monitor.stations["dead"].trouble = SILENT
     played.monitor.dispatchers[0].gateway.port.open()
     played.monitor.dispatchers[0].gateway.ledger.spend(played.now_ms(), 1800)

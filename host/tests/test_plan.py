@@ -4,7 +4,7 @@ import pytest
 from click.testing import CliRunner
 
 from aoii.cli.main import main
-from aoii.testbed.template import starter_text
+from aoii.config.template import starter_text
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ from PIL import Image
 
 from aoii import make_policy
 from aoii.cli.main import main
-from aoii.replay.on_change import replay_on_change
-from aoii.replay.outcome import score
-from aoii.replay.periods import replay_periods
-from aoii.replay.polling import replay_policy
-from aoii.replay.world import RecordedWorld
+from aoii.lab.replay.on_change import replay_on_change
+from aoii.lab.replay.outcome import score
+from aoii.lab.replay.periods import replay_periods
+from aoii.lab.replay.polling import replay_policy
+from aoii.lab.replay.world import RecordedWorld
 
 recordings = st.lists(st.integers(0, 2), min_size=1, max_size=60).map(np.uint8)
 

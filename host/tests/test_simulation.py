@@ -5,16 +5,16 @@ import pytest
 
 from aoii import Probe, Reply, make_policy
 from aoii.errors import UserError
+from aoii.lab.simulation.experiment import Experiment, run_experiment
+from aoii.lab.simulation.loop import run_polls
+from aoii.lab.simulation.scoring import Scorer
+from aoii.lab.simulation.statistics import RunningMean, t_quantile
+from aoii.lab.simulation.workers import Workers
+from aoii.lab.simulation.worlds import JumpingWorld, SeededWorld, move_chance
 from aoii.model.averages import averages
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
 from aoii.model.schedule import Schedule
-from aoii.simulation.experiment import Experiment, run_experiment
-from aoii.simulation.loop import run_polls
-from aoii.simulation.scoring import Scorer
-from aoii.simulation.statistics import RunningMean, t_quantile
-from aoii.simulation.workers import Workers
-from aoii.simulation.worlds import JumpingWorld, SeededWorld, move_chance
 from aoii_protocol.synthetic import CERTAIN
 
 PROBLEM = Problem(5, 0.1, 0.5, 8)

@@ -8,8 +8,8 @@ import pytest
 from click.testing import CliRunner
 
 from aoii.cli.main import main
+from aoii.core.events import Polled
 from aoii.errors import UserError
-from aoii.monitor.events import Polled
 from aoii.store.history import read_history
 from aoii.store.store import Store
 

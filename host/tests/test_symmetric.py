@@ -1,12 +1,12 @@
 import pytest
 
 from aoii import Probe, Reply, make_policy
+from aoii.lab.simulation.experiment import Experiment, run_experiment
+from aoii.lab.simulation.loop import run_polls
+from aoii.lab.simulation.workers import Workers
+from aoii.lab.simulation.worlds import JumpingWorld
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
-from aoii.simulation.experiment import Experiment, run_experiment
-from aoii.simulation.loop import run_polls
-from aoii.simulation.workers import Workers
-from aoii.simulation.worlds import JumpingWorld
 
 
 def settle(problem, slots, tell_success=True):

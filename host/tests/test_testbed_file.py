@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aoii.cli.main import main
+from aoii.config.boards import built_in_boards
+from aoii.config.file import load_testbed, parse_testbed
+from aoii.config.keys import ensure_keys, load_keys
+from aoii.config.radio import REGIONS
+from aoii.config.settings import radio_crc, source_crc
+from aoii.config.template import starter_text
+from aoii.config.timetable import offsets_ms, turn_ms
 from aoii.errors import UserError
-from aoii.testbed.boards import built_in_boards
-from aoii.testbed.file import load_testbed, parse_testbed
-from aoii.testbed.keys import ensure_keys, load_keys
-from aoii.testbed.radio import REGIONS
-from aoii.testbed.settings import radio_crc, source_crc
-from aoii.testbed.template import starter_text
-from aoii.testbed.timetable import offsets_ms, turn_ms
 
 STARTER = starter_text("EU868", "heltec-v3", None)
 

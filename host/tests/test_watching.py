@@ -11,17 +11,17 @@ from click.testing import CliRunner
 
 from aoii.cli.main import main
 from aoii.errors import UserError
+from aoii.lab.replay.on_change import replay_on_change
+from aoii.lab.replay.polling import replay_policy
+from aoii.lab.replay.watching import replay_learner
+from aoii.lab.replay.world import RecordedWorld
+from aoii.lab.simulation.watch_loop import run_transmissions
 from aoii.model.parameters import Problem
 from aoii.model.watching import best_watching, price_of_poll
 from aoii.policies.interface import Reply
 from aoii.policies.modes import make_learner
 from aoii.policies.watch_interface import STOP_WATCHING, WatchPolicy
 from aoii.recordings import ReadOptions, load_recording
-from aoii.replay.on_change import replay_on_change
-from aoii.replay.polling import replay_policy
-from aoii.replay.watching import replay_learner
-from aoii.replay.world import RecordedWorld
-from aoii.simulation.watch_loop import run_transmissions
 from aoii_protocol.watch import Watcher
 
 HEARTBEAT_SLOTS = 240

@@ -16,12 +16,22 @@ COUNTER_BYTES = 3
 CHALLENGE_BYTES = 8
 BOOT_BYTES = 6
 SERIAL_BYTES = 4
+# A counter and then a number within its slot, for frames of which a slot may hold several.
+NUMBERED_BYTES = COUNTER_BYTES + 1
+
+AGE_STEP_MS = 50
+AWAKE_STEP_MS = 100
+
+# The bits of `Welcome.abilities`.
+KEEPS_APPOINTMENTS = 1
+TAKES_TUNING = 2
 
 
 class Frame(Record):
     """The encrypted part of a packet. A stamp, sent in the clear or implied, makes its nonce."""
 
     STAMP_BYTES = 0
+    HAS_TAIL = False
 
 
 class Poll(Frame):
@@ -41,9 +51,13 @@ class Poll(Frame):
 
 
 class Reply(Frame):
-    """Node to host, under its poll's stamp. A probe age of 0 means no probe."""
+    """Node to host, under its poll's stamp. A probe age of 0 means no probe.
+
+    The tail holds the node's values, unless `state` is the only one.
+    """
 
     KIND = 2
+    HAS_TAIL = True
     LAYOUT = ">BHBBB"
     FIELDS = ("state", "probe_age_slots", "probe_before", "probe_after", "battery_steps")
 
@@ -80,7 +94,7 @@ class Join(Frame):
 
 
 class Accept(Frame):
-    """Node to host, under the new session key: says what the node was flashed as."""
+    """Node to host: what firmware 0.1 sends in place of a Welcome."""
 
     KIND = 4
     STAMP_BYTES = BOOT_BYTES + SERIAL_BYTES
@@ -176,7 +190,7 @@ class Watch(Frame):
 
 
 class Report(Frame):
-    """Node to host, unasked: the state in this counter's slot."""
+    """Node to host: what firmware 0.1 sends in place of a Change."""
 
     KIND = 10
     STAMP_BYTES = COUNTER_BYTES
@@ -204,6 +218,116 @@ class Ack(Frame):
         self.late_ms = late_ms
 
 
+class Welcome(Frame):
+    """Node to host, under the new session key: accepts a Join, and says what the node is.
+
+    `release` is 16 times the major version plus the minor. The checks are the first three bytes of
+    the SHA-256 of what only flashing can change, and of the tuning now in force.
+    """
+
+    KIND = 12
+    STAMP_BYTES = BOOT_BYTES + SERIAL_BYTES
+    LAYOUT = ">BB3s3s"
+    FIELDS = ("abilities", "release", "wiring_check", "tuning_check")
+
+    def __init__(
+        self, abilities: int, release: int, wiring_check: bytes, tuning_check: bytes
+    ) -> None:
+        self.abilities = abilities
+        self.release = release
+        self.wiring_check = wiring_check
+        self.tuning_check = tuning_check
+
+
+class Book(Frame):
+    """Host to node: its appointment is this counter's turn, which begins in `turn_in_ms`.
+
+    If that turn has begun already, the node keeps the appointment at once.
+    """
+
+    KIND = 13
+    STAMP_BYTES = COUNTER_BYTES
+    LAYOUT = ">i"
+    FIELDS = ("turn_in_ms",)
+
+    def __init__(self, turn_in_ms: int) -> None:
+        self.turn_in_ms = turn_in_ms
+
+
+class Sample(Frame):
+    """Node to host: the reading of an appointment. Its tail is as a Reply's.
+
+    `age_steps` is the time from taking the reading to sending this try. `awake_steps` is all the
+    time for which the node has been awake since it got power, and wraps round.
+    """
+
+    KIND = 14
+    STAMP_BYTES = NUMBERED_BYTES
+    HAS_TAIL = True
+    LAYOUT = ">BBBH"
+    FIELDS = ("state", "battery_steps", "age_steps", "awake_steps")
+
+    def __init__(self, state: int, battery_steps: int, age_steps: int, awake_steps: int) -> None:
+        self.state = state
+        self.battery_steps = battery_steps
+        self.age_steps = age_steps
+        self.awake_steps = awake_steps
+
+
+class Appointment(Frame):
+    """Host to node, under its Sample's stamp: wake again `wait_slots` after that counter.
+
+    `late_ms` is how long after the start of that counter's turn the Sample was sent.
+    """
+
+    KIND = 15
+    LAYOUT = ">Ii"
+    FIELDS = ("wait_slots", "late_ms")
+
+    def __init__(self, wait_slots: int, late_ms: int) -> None:
+        self.wait_slots = wait_slots
+        self.late_ms = late_ms
+
+
+class Change(Sample):
+    """Node to host: the report of a watching node, which an Ack answers."""
+
+    KIND = 16
+    LAYOUT = ">BBBHI"
+    FIELDS = Sample.FIELDS + ("summary",)  # type: ignore[assignment]
+
+    def __init__(
+        self, state: int, battery_steps: int, age_steps: int, awake_steps: int, summary: int
+    ) -> None:
+        super().__init__(state, battery_steps, age_steps, awake_steps)
+        self.summary = summary
+
+
+class Tune(Frame):
+    """Host to node: the tail is the piece of the node's tuning that starts at `offset`."""
+
+    KIND = 17
+    STAMP_BYTES = NUMBERED_BYTES
+    HAS_TAIL = True
+    LAYOUT = ">HH"
+    FIELDS = ("offset", "total")
+
+    def __init__(self, offset: int, total: int) -> None:
+        self.offset = offset
+        self.total = total
+
+
+class Tuned(Frame):
+    """Node to host, under its Tune's stamp: how many bytes it has. All of them are in its flash."""
+
+    KIND = 18
+    LAYOUT = ">H"
+    FIELDS = ("received",)
+
+    def __init__(self, received: int) -> None:
+        self.received = received
+
+
 FRAMES: tuple[type[Frame], ...] = (
     Poll,
     Reply,
@@ -216,4 +340,11 @@ FRAMES: tuple[type[Frame], ...] = (
     Watch,
     Report,
     Ack,
+    Welcome,
+    Book,
+    Sample,
+    Appointment,
+    Change,
+    Tune,
+    Tuned,
 )

@@ -14,8 +14,6 @@ WIRED_NODE = 2
 class Message(Record):
     """Fixed fields, then a tail of bytes. Later releases may add to a tail that is unused."""
 
-    tail = b""
-
 
 class Identify(Message):
     """Host to board."""

@@ -21,16 +21,22 @@ _BY_HEADER = {VERSION << 5 | kind.KIND: kind for kind in FRAMES}
 
 
 def packet_bytes(kind: type[Frame]) -> int:
+    """The length of a packet of this kind, less its tail."""
     return 2 + kind.STAMP_BYTES + struct.calcsize(kind.LAYOUT) + _TAG_BYTES
 
 
 LONGEST_PACKET_BYTES = max([packet_bytes(kind) for kind in FRAMES])
+# With its tail, a packet must still fit a gateway's serial line.
+MAX_PACKET_BYTES = 64
 
 
 def kind_of(packet: bytes) -> type[Frame] | None:
     """What a packet claims to be, or None if this version has no such packet."""
     kind = _BY_HEADER.get(packet[0]) if packet else None
-    return kind if kind and len(packet) == packet_bytes(kind) else None
+    if kind is None:
+        return None
+    least = packet_bytes(kind)
+    return kind if least <= len(packet) <= (MAX_PACKET_BYTES if kind.HAS_TAIL else least) else None
 
 
 def node_of(packet: bytes) -> int:
@@ -42,11 +48,18 @@ def stamp_of(packet: bytes) -> bytes:
 
 
 def counter_of(packet: bytes) -> int:
-    return int.from_bytes(stamp_of(packet), "big")
+    return int.from_bytes(stamp_of(packet)[:COUNTER_BYTES], "big")
 
 
-def counter_stamp(counter: int) -> bytes:
-    return counter.to_bytes(COUNTER_BYTES, "big")
+def counter_stamp(counter: int, number: int | None = None) -> bytes:
+    """The stamp of a slot's counter, or of the frame with that number, from 0, within the slot."""
+    stamp = counter.to_bytes(COUNTER_BYTES, "big")
+    return stamp if number is None else stamp + bytes([number])
+
+
+def check_of(settings: bytes) -> bytes:
+    """Three bytes by which host and node tell whether they have the same settings."""
+    return hashlib.sha256(settings).digest()[:3]
 
 
 def _derive(key: bytes, purpose: bytes) -> bytes:
@@ -76,7 +89,7 @@ class Sealer:
     def seal(self, frame: Frame, stamp: bytes) -> bytes:
         address = bytes([VERSION << 5 | frame.KIND, self._node])
         clear = address + stamp if frame.STAMP_BYTES else address
-        return clear + self._ccm.seal(_nonce(address, stamp), clear, frame.pack())
+        return clear + self._ccm.seal(_nonce(address, stamp), clear, frame.pack() + frame.tail)
 
     def open(self, packet: bytes, implied_stamp: bytes = b"") -> Frame | None:
         """The frame, or None for anything that this key did not seal for this node."""
@@ -89,7 +102,12 @@ class Sealer:
         clear_bytes = 2 + kind.STAMP_BYTES
         nonce = _nonce(packet[:2], stamp)
         body = self._ccm.open(nonce, packet[:clear_bytes], packet[clear_bytes:])
-        return None if body is None else kind(*struct.unpack(kind.LAYOUT, body))
+        if body is None:
+            return None
+        end = struct.calcsize(kind.LAYOUT)
+        frame = kind(*struct.unpack(kind.LAYOUT, body[:end]))
+        frame.tail = body[end:]
+        return frame
 
 
 def _nonce(address: bytes, stamp: bytes) -> bytes:

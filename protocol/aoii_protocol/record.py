@@ -7,6 +7,8 @@ class Record:
     KIND = 0
     LAYOUT = ">"
     FIELDS: tuple[str, ...] = ()
+    tail = b""
+    """The bytes that follow the fields."""
 
     def values(self) -> tuple[object, ...]:
         return tuple([getattr(self, name) for name in self.FIELDS])

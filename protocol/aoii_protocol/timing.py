@@ -26,3 +26,23 @@ def doubt_ms(span_ms: int, rate_error_ppm: int, misses: int) -> int:
     wander_ppm = min(_WANDER_PPM * (6 + 2 * misses) // 5, 2 * _WANDER_PPM)
     margin_ms = TURN_MARGIN_MS * (2 + misses) // 2
     return margin_ms + span_ms * (rate_error_ppm + wander_ppm) // 1_000_000
+
+
+# A node that speaks first tries this often in one wake.
+TRIES_PER_WAKE = 3
+# Whatever has gone wrong, a node and its host try each other again this soon, or in the next slot.
+LONGEST_BACKOFF_MS = 420_000
+# The most by which a board's sleep clock is taken to be off, wander included.
+WORST_CLOCK_PPM = 30_000
+
+
+def longest_backoff_slots(slot_ms: int) -> int:
+    return max(LONGEST_BACKOFF_MS // slot_ms, 1)
+
+
+def fallback_slots(wait_slots: int, misses: int, slot_ms: int) -> int:
+    """How long a node sleeps after this many unanswered wakes in a row, the first being 1.
+
+    `wait_slots` is the last wait that the host gave it, or 1 if there was none.
+    """
+    return min(wait_slots << min(misses - 1, 20), longest_backoff_slots(slot_ms))

@@ -14,7 +14,7 @@ from aoii.recordings import ReadOptions
 from aoii_protocol.frames import MAX_NODE
 
 if TYPE_CHECKING:
-    from aoii.hil.bench import Bench
+    from aoii.lab.bench import Bench
 
 _STATES = 5
 _SLOT_MS = 60_000
@@ -64,9 +64,9 @@ def command(
 
     Unless told otherwise: 5 states, r 0.01, success 0.8, poll cost 8, and 6,000 slots of 1 min.
     """
-    from aoii.hil.bench import Bench
-    from aoii.hil.demo import demo_testbed, recorded_node, synthetic_nodes
-    from aoii.link.channel import Channel
+    from aoii.lab.bench import Bench
+    from aoii.lab.channel import Channel
+    from aoii.lab.demo import demo_testbed, recorded_node, synthetic_nodes
     from aoii.recordings import load_link_trace, load_recording
 
     if trace != bool(files) or (not trace and read_options != ReadOptions()):
@@ -117,7 +117,7 @@ def _run(bench: "Bench", slots: int, quietly: bool) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from aoii.outputs.demo_view import STAGE_HEADING, Totals, stage_line
+    from aoii.lab.demo_view import STAGE_HEADING, Totals, stage_line
 
     assert bench.rig
     testbed = bench.testbed
@@ -145,7 +145,7 @@ def _run(bench: "Bench", slots: int, quietly: bool) -> None:
 
 
 def _result(bench: "Bench") -> dict[str, Any]:
-    from aoii.outputs.demo_view import Totals
+    from aoii.lab.demo_view import Totals
 
     assert bench.rig
     totals = Totals.of(bench.scores.values())
@@ -164,10 +164,10 @@ def _result(bench: "Bench") -> dict[str, Any]:
 def _conclude(bench: "Bench", success: float | None) -> None:
     from rich.console import Console
 
+    from aoii.lab.demo_view import node_table
     from aoii.model.averages import averages
     from aoii.model.optimum import optimal_schedule
     from aoii.model.schedule import Schedule
-    from aoii.outputs.demo_view import node_table
     from aoii.outputs.log_lines import sent_text
 
     result = _result(bench)

@@ -20,10 +20,10 @@ def command(
     names: tuple[str, ...], testbed_path: Path, port: str | None, wait_s: float, as_json: bool
 ) -> None:
     """Check the ports, the gateways and each node. Exits with 1 if anything is wrong."""
-    from aoii.flashing.ports import likely_ports
-    from aoii.monitor.checkup import Finding, check_gateway
-    from aoii.testbed.file import load_testbed
-    from aoii.testbed.keys import load_keys
+    from aoii.config.file import load_testbed
+    from aoii.config.keys import load_keys
+    from aoii.devices.checkup import Finding, check_gateway
+    from aoii.devices.ports import likely_ports
 
     def say(text: str) -> None:
         click.echo(text, err=as_json)

@@ -41,9 +41,9 @@ def command(
 
     `gateway` stands for the only gateway, whatever its name.
     """
-    from aoii.flashing.finding import find_board
-    from aoii.flashing.job import FlashJob
-    from aoii.testbed.file import load_testbed
+    from aoii.config.file import load_testbed
+    from aoii.devices.finding import find_board
+    from aoii.devices.job import FlashJob
 
     testbed = load_testbed(testbed_path)
     job = FlashJob(

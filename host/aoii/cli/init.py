@@ -24,11 +24,11 @@ def command(testbed_path: Path, region: str | None, board: str | None, port: str
     """Write a testbed file for a gateway and one node, and a key for that node."""
     import tomllib
 
-    from aoii.testbed.boards import built_in_boards
-    from aoii.testbed.file import parse_testbed
-    from aoii.testbed.keys import ensure_keys, keys_path
-    from aoii.testbed.radio import REGIONS
-    from aoii.testbed.template import starter_text
+    from aoii.config.boards import built_in_boards
+    from aoii.config.file import parse_testbed
+    from aoii.config.keys import ensure_keys, keys_path
+    from aoii.config.radio import REGIONS
+    from aoii.config.template import starter_text
 
     if testbed_path.exists():
         raise UserError(f"{testbed_path} exists already. Edit it, or name another with --testbed.")

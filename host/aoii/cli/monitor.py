@@ -13,9 +13,9 @@ from aoii.durations import format_duration
 from aoii.errors import UserError
 
 if TYPE_CHECKING:
-    from aoii.link.tasks import Task
-    from aoii.monitor.monitor import Monitor
-    from aoii.monitor.score import Score
+    from aoii.core.score import Score
+    from aoii.service.monitor import Monitor
+    from aoii.transport.tasks import Task
 
 
 @click.command()
@@ -50,14 +50,14 @@ def command(
     **settings: Any,
 ) -> None:
     """Monitor the nodes of a testbed until Ctrl-C. Options override the file's settings."""
-    from aoii.monitor.monitor import Monitor
-    from aoii.monitor.score import Score
-    from aoii.monitor.stopping import StoppableClock
+    from aoii.config.file import load_testbed
+    from aoii.config.keys import load_keys
+    from aoii.core.score import Score
+    from aoii.service.monitor import Monitor
+    from aoii.service.stopping import StoppableClock
     from aoii.store.locks import lock_network_port
     from aoii.store.recorder import Recorder
     from aoii.store.store import Store
-    from aoii.testbed.file import load_testbed
-    from aoii.testbed.keys import load_keys
 
     if json_lines and as_json:
         raise UserError("--json prints one object and --json-lines many. Give one of them.")

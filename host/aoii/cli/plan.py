@@ -13,8 +13,8 @@ from aoii.errors import UserError
 from aoii.model.parameters import Range
 
 if TYPE_CHECKING:
-    from aoii.planning.plan import Plan
-    from aoii.testbed.spec import NodeSpec, Testbed
+    from aoii.config.spec import NodeSpec, Testbed
+    from aoii.lab.plan import Plan
 
 _POSITIVE = Range(1e-3, 1e9)
 
@@ -46,8 +46,8 @@ def command(
     **settings: Any,
 ) -> None:
     """Estimate polls, airtime, AoII and battery life, or the poll cost that meets a wish."""
-    from aoii.planning.plan import Assumptions, cheapest_plan, plan_node
-    from aoii.testbed.file import load_testbed
+    from aoii.config.file import load_testbed
+    from aoii.lab.plan import Assumptions, cheapest_plan, plan_node
 
     if settings["poll_cost"] is not None and (polls_per_day or battery_days):
         raise UserError("--polls-per-day and --battery-days find the poll cost: leave that out.")

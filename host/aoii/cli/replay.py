@@ -66,10 +66,10 @@ def command(
     """See what each policy would have done for a recorded sensor."""
     _check_request(polls_per_day, policy, plot_path)
 
+    from aoii.lab.replay import table
+    from aoii.lab.replay.contest import Contest, Terms
+    from aoii.lab.replay.verdict import verdict
     from aoii.recordings import load_recording
-    from aoii.replay import table
-    from aoii.replay.contest import Contest, Terms
-    from aoii.replay.verdict import verdict
 
     recording = load_recording(files, read_options, slot_ms=slot_ms, states=states)
     click.echo("\n".join(recording.summary()), err=True)
@@ -102,7 +102,7 @@ def command(
         for paragraph in (table.legend(results), *verdict(results)):
             click.echo("\n" + fill(paragraph, _TEXT_COLUMNS, break_on_hyphens=False))
     if plot_path is not None:
-        from aoii.replay.plot import draw_trade_off
+        from aoii.lab.replay.plot import draw_trade_off
 
         first, *others = (Path(name).name for name in recording.file_names)
         draw_trade_off(plot_path, results, f"{first} and {len(others)} more" if others else first)

@@ -23,10 +23,10 @@ from aoii.model.parameters import Range
 @options.workers()
 def command(out: Path, slots: int, runs: int, seed: int, workers: int | None) -> None:
     """Draw the paper's two figures, and a third with our learner."""
-    from aoii.outputs.figures import draw_regret
-    from aoii.simulation.curves import write_curves
-    from aoii.simulation.reproduction import NEVER_PAYS, POLLING_PAYS, reproduce, total_runs
-    from aoii.simulation.workers import Workers
+    from aoii.lab.simulation.curves import write_curves
+    from aoii.lab.simulation.figures import draw_regret
+    from aoii.lab.simulation.reproduction import NEVER_PAYS, POLLING_PAYS, reproduce, total_runs
+    from aoii.lab.simulation.workers import Workers
 
     out.mkdir(parents=True, exist_ok=True)
     with Workers(workers) as pool, progress_bar("Simulating", total_runs(runs)) as on_run:

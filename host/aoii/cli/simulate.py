@@ -14,7 +14,7 @@ from aoii.model.parameters import Problem
 from aoii.policies import BUILT_IN
 
 if TYPE_CHECKING:
-    from aoii.simulation.statistics import Estimate
+    from aoii.lab.simulation.statistics import Estimate
 
 
 @click.command()
@@ -65,10 +65,14 @@ def command(
 
     There is no regret with --mode watch or auto, --sample-cost or --polls-per-day.
     """
-    from aoii.simulation.curves import write_curves
-    from aoii.simulation.experiment import Experiment, Point, run_experiment
-    from aoii.simulation.watch_experiment import DailyBudget, WatchExperiment, run_watch_experiment
-    from aoii.simulation.workers import Workers
+    from aoii.lab.simulation.curves import write_curves
+    from aoii.lab.simulation.experiment import Experiment, Point, run_experiment
+    from aoii.lab.simulation.watch_experiment import (
+        DailyBudget,
+        WatchExperiment,
+        run_watch_experiment,
+    )
+    from aoii.lab.simulation.workers import Workers
 
     budget = None
     if polls_per_day is not None:

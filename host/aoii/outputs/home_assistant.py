@@ -6,7 +6,7 @@ Topics hold a node's id and never its name, so any name is safe, and renaming lo
 from typing import Any
 
 from aoii import __version__
-from aoii.testbed.spec import NodeSpec
+from aoii.config.spec import NodeSpec
 
 # Each is a key of the state message, a name, a device class and a unit.
 _SIGNAL = ("rssi_dbm", "Signal", "signal_strength", "dBm")

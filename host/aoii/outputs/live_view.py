@@ -10,14 +10,14 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from aoii.core.events import Event, Notice
 from aoii.durations import format_duration
-from aoii.link.gateway import Delivery
-from aoii.link.tasks import Task, sleep
-from aoii.monitor.dispatcher import Dispatcher
-from aoii.monitor.events import Event, Notice
-from aoii.monitor.monitor import Monitor
-from aoii.monitor.station import Station
 from aoii.outputs.log_lines import plain_line
+from aoii.service.dispatcher import Dispatcher
+from aoii.service.monitor import Monitor
+from aoii.service.station import Station
+from aoii.transport.gateway import Delivery
+from aoii.transport.tasks import Task, sleep
 
 _REDRAW_MS = 1000
 # Each column, and the least width of terminal in which it is shown.

@@ -4,8 +4,8 @@ import json
 from datetime import UTC, datetime
 from typing import Any
 
+from aoii.core.events import Contact, Event, Notice, Reported, unix_ms
 from aoii.durations import format_duration
-from aoii.monitor.events import Contact, Event, Notice, Reported, unix_ms
 
 
 def plain_line(event: Event, slot_ms: int) -> str:

@@ -18,12 +18,12 @@ from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
+from aoii.config.broker import Broker
+from aoii.core.events import Contact, Event
 from aoii.errors import UserError
-from aoii.monitor.events import Contact, Event
-from aoii.monitor.monitor import Monitor
 from aoii.outputs import home_assistant
 from aoii.outputs.log_lines import contact_fields
-from aoii.testbed.broker import Broker
+from aoii.service.monitor import Monitor
 
 log = logging.getLogger(__name__)
 

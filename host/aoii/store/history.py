@@ -7,8 +7,8 @@ from pathlib import Path
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
+from aoii.core.hardware import Hardware
 from aoii.errors import UserError, suggest
-from aoii.planning.hardware import Hardware
 from aoii.store.schema import explained, open_for_reading
 
 

@@ -4,10 +4,10 @@ import json
 from collections import Counter
 from collections.abc import Callable
 
-from aoii.monitor.events import Contact, Event, Notice, unix_ms
-from aoii.monitor.learner import Learner
-from aoii.monitor.monitor import Monitor
-from aoii.monitor.station import Station
+from aoii.core.events import Contact, Event, Notice, unix_ms
+from aoii.core.learner import Learner
+from aoii.service.monitor import Monitor
+from aoii.service.station import Station
 from aoii.store.store import SavedLearner, Store
 
 # A snapshot is large, and the contacts since the last one say the same.

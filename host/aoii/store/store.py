@@ -6,14 +6,14 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from aoii.config.settings import source_crc
+from aoii.config.spec import NodeSpec
+from aoii.core.events import Contact, Notice, Polled, Reported
+from aoii.core.hardware import Hardware
 from aoii.errors import UserError
-from aoii.monitor.events import Contact, Notice, Polled, Reported
-from aoii.planning.hardware import Hardware
 from aoii.policies.interface import Probe
 from aoii.store.locks import lock_store
 from aoii.store.schema import check_version, explained, open_for_writing
-from aoii.testbed.settings import source_crc
-from aoii.testbed.spec import NodeSpec
 
 _SHARED = (
     "slot",

@@ -6,8 +6,8 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
+from aoii.core.energy import battery_days, mean_current_ma, polled_usage, watching_usage
 from aoii.durations import DAY_MS
-from aoii.planning.energy import battery_days, mean_current_ma, polled_usage, watching_usage
 from aoii.store.history import History, Series
 from aoii_protocol.frames import Ack, Poll
 from aoii_protocol.packets import packet_bytes

@@ -7,10 +7,10 @@ from importlib.resources import files
 import numpy as np
 
 from aoii import __version__
+from aoii.core.energy import BATTERY_MAH
 from aoii.durations import DAY_MS, format_duration
 from aoii.outputs.report.charts import COLOURS, heat_image, line_chart, time_labels
 from aoii.outputs.report.digest import Digest, Floats, digest
-from aoii.planning.energy import BATTERY_MAH
 from aoii.store.history import History, Series
 
 _POINTS_IN_ALL = 15_000

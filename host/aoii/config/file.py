@@ -1,0 +1,193 @@
+"""Reads and checks a testbed file. docs/testbed-file.md lists the settings."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from aoii.config.boards import Profile, check_sensor_pin, read_boards
+from aoii.config.broker import read_broker
+from aoii.config.learning import LEARNING_KEYS, PRICES, read_learning
+from aoii.config.radio import read_radio
+from aoii.config.sources import read_source
+from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
+from aoii.config.table import Table
+from aoii.config.timetable import shortest_slot_ms
+from aoii.config.toml_file import read_table
+from aoii.durations import format_duration
+from aoii.errors import UserError
+from aoii.model.parameters import Range
+from aoii_protocol.frames import MAX_NODE, MAX_STATES
+
+FORMAT = 1
+LONGEST_SLOT_MS = 86_400_000
+_PORT_KEYS = ("port", "latency")
+_NODE_KEYS = ("id", "board", "gateway", "states", "source", "sleep", "weight")
+
+
+def load_testbed(
+    path: Path, settings: dict[str, Any] | None = None, port: str | None = None
+) -> Testbed:
+    """`settings` take the place of the file's, for every node. One that is None is not given."""
+    if not path.exists():
+        raise UserError(f"There is no {path}. Write one with `aoii init`, or name yours.")
+    top = read_table(path)
+    if port:
+        tables = [table for _, table in top.named_tables("gateways")]
+        tables = tables or [table for _, table in top.named_tables("nodes") if "port" in table]
+        if len(tables) != 1:
+            raise UserError(f"--port needs a testbed with one gateway. Set the ports in {path}.")
+        tables[0].content["port"] = port
+    return parse_testbed(top.content, settings, str(path))
+
+
+def parse_testbed(
+    content: dict[str, Any], settings: dict[str, Any] | None = None, origin: str = "testbed"
+) -> Testbed:
+    """A testbed from what a file at `origin` would hold."""
+    given = {key: value for key, value in (settings or {}).items() if value is not None}
+    overridden = given.keys() | (PRICES if PRICES & given.keys() else set())
+    return _read_testbed(
+        Table(_without(content, overridden) | given, origin), Path(origin), overridden
+    )
+
+
+def _without(content: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
+    return {key: value for key, value in content.items() if key not in keys}
+
+
+def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbed:
+    if top.integer("format", 1, 10**6, FORMAT) > FORMAT:
+        top.refuse("format", "is that of a newer aoii. Upgrade aoii to use this file.")
+    top.allow("format", "slot", "radio", "boards", "gateways", "nodes", "mqtt", *LEARNING_KEYS)
+    slot_ms = top.duration_ms("slot", 1, LONGEST_SLOT_MS)
+    boards = read_boards(top)
+    if "radio" in top:
+        read_radio(top.table("radio"))
+    gateways = {
+        name: _read_gateway(name, table, top, boards)
+        for name, table in top.named_tables("gateways")
+    }
+
+    nodes: list[NodeSpec] = []
+    for name, table in top.named_tables("nodes"):
+        table.content = _without(table.content, overridden)
+        node = _read_node(name, table, top, gateways, boards, path.parent, slot_ms)
+        for other in nodes:
+            if other.id == node.id:
+                table.refuse("id", f"is {node.id}, which {other.name!r} has too.")
+        nodes.append(node)
+    if not nodes:
+        top.refuse("nodes", "is empty. Add a table such as [nodes.door].")
+
+    ports = (*gateways.values(), *(node.gateway for node in nodes if node.is_wired))
+    _check_ports_differ(ports, top)
+    broker = read_broker(top.table("mqtt"), path.parent) if "mqtt" in top else None
+    testbed = Testbed(path, slot_ms, ports, tuple(nodes), broker)
+    least_ms = shortest_slot_ms(testbed)
+    if slot_ms < least_ms:
+        top.refuse(
+            "slot",
+            f"must be at least {format_duration(least_ms)}, to hold one exchange "
+            "with its airtime, reading and latency.",
+        )
+    return testbed
+
+
+def _read_gateway(name: str, table: Table, top: Table, boards: dict[str, Profile]) -> GatewaySpec:
+    table.allow("board", "frequency_mhz", *_PORT_KEYS)
+    return GatewaySpec(
+        name,
+        table.text("port") if "port" in table else None,
+        _board_with_radio(table, boards),
+        read_radio(top.table("radio"), own_frequency=table),
+        _latency_ms(table),
+    )
+
+
+def _latency_ms(table: Table) -> int:
+    return table.duration_ms("latency", 10, 10_000, "250ms")
+
+
+def _board_with_radio(table: Table, boards: dict[str, Profile]) -> Profile:
+    board = boards[table.choice("board", boards)]
+    if "chip" not in board:
+        table.refuse("board", "has no radio chip. Give it one, or wire the node with `port`.")
+    return board
+
+
+def _read_node(
+    name: str,
+    table: Table,
+    top: Table,
+    gateways: dict[str, GatewaySpec],
+    boards: dict[str, Profile],
+    folder: Path,
+    slot_ms: int,
+) -> NodeSpec:
+    for key in ("read_time", "pin"):
+        if key in table:
+            table.refuse(key, "belongs inside source = { ... }.")
+    table.allow(*_NODE_KEYS, *_PORT_KEYS, *LEARNING_KEYS)
+    if name in gateways:
+        top.table("nodes").refuse(name, "has the name of a gateway. Rename one of them.")
+    sleep = table.choice("sleep", ("never", "light", "deep"), "never")
+    if "port" in table:
+        if "gateway" in table or sleep != "never":
+            table.refuse("port", "makes this a wired node, which has no gateway and cannot sleep.")
+        board = boards[table.choice("board", boards)] if "board" in table else {}
+        gateway = GatewaySpec(name, table.text("port"), board, None, _latency_ms(table))
+    else:
+        if not gateways:
+            table.refuse(
+                "port", "is missing, and there is no [gateways.NAME] to reach it by radio."
+            )
+        if "latency" in table:
+            table.refuse("latency", "belongs in the table of this node's gateway.")
+        only = next(iter(gateways)) if len(gateways) == 1 else None
+        gateway = gateways[table.choice("gateway", gateways, only)]
+        board = _board_with_radio(table, boards)
+
+    names = _state_names(table)
+    table.require("source", 'An example: source = { kind = "pin", pin = 4 }')
+    source = read_source(table.table("source"), len(names) if names else None, folder)
+    if names and len(names) != source.states:
+        table.refuse("states", f"has {len(names)} states, but the source gives {source.states}.")
+    if board and "pin" in source.settings:
+        check_sensor_pin(table.table("source"), board, uses_radio="port" not in table)
+
+    return NodeSpec(
+        name,
+        table.integer("id", 1, MAX_NODE),
+        gateway,
+        board,
+        names or _numbered(source.states),
+        source,
+        sleep,
+        table.number("weight", Range(1e-6, 1e6), 1),
+        *read_learning(top, table, slot_ms, source.r),
+    )
+
+
+def _numbered(states: int) -> tuple[str, ...]:
+    return tuple(map(str, range(states)))
+
+
+def _state_names(table: Table) -> tuple[str, ...] | None:
+    if "states" not in table:
+        return None
+    names = table.content["states"]
+    if not isinstance(names, list):
+        return _numbered(table.integer("states", 2, MAX_STATES))
+    for name in names:
+        table.check_name("states", name)
+    if not 2 <= len({name.casefold() for name in names}) == len(names) <= MAX_STATES:
+        table.refuse("states", f"must be 2 to {MAX_STATES} names, no two alike.")
+    return tuple(names)
+
+
+def _check_ports_differ(gateways: tuple[GatewaySpec, ...], top: Table) -> None:
+    owners: dict[str, str] = {}
+    for gateway in gateways:
+        if gateway.port and owners.setdefault(gateway.port, gateway.name) != gateway.name:
+            table = top.table("gateways" if gateway.radio else "nodes").table(gateway.name)
+            table.refuse("port", f"is also the port of {owners[gateway.port]!r}.")

@@ -1,0 +1,75 @@
+"""MicroPython itself: which image a board needs, and writing one with esptool."""
+
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+from shutil import which
+from typing import NamedTuple
+
+from aoii.config.boards import Profile
+from aoii.errors import UserError
+
+_IMAGE_MAGIC = b"\xe9"
+_CHIP_NUMBER = slice(12, 14)
+_PARTITION_TABLE_ADDRESS = 0x8000
+_PARTITION_MAGIC = b"\xaa\x50"
+_BAUD = 460_800
+
+
+class _Target(NamedTuple):
+    esptool_name: str
+    chip_number: int
+    address: int
+
+
+_TARGETS = {
+    "ESP32_GENERIC": _Target("esp32", 0, 0x1000),
+    "ESP32_GENERIC_S3": _Target("esp32s3", 9, 0),
+}
+
+
+def download_advice(board: Profile) -> str:
+    choices = " or ".join(
+        f"{name}-<date>-v<version>.bin from https://micropython.org/download/{name}/"
+        for name in _image_names(board)
+    )
+    return f"Download {choices} and run this again with --image FILE."
+
+
+def esptool_arguments(image: Path, board: Profile, port: str) -> list[str]:
+    """Refuses a file that would leave the board erased and unable to boot."""
+    with image.open("rb") as file:
+        start = file.read(_PARTITION_TABLE_ADDRESS + len(_PARTITION_MAGIC))
+    for name in _image_names(board):
+        target = _TARGETS[name]
+        if (
+            start.startswith(_IMAGE_MAGIC)
+            and int.from_bytes(start[_CHIP_NUMBER], "little") == target.chip_number
+            and start.startswith(_PARTITION_MAGIC, _PARTITION_TABLE_ADDRESS - target.address)
+        ):
+            connection = ["--chip", target.esptool_name, f"--port={port}", "--baud", str(_BAUD)]
+            content = [hex(target.address), str(image.absolute())]
+            return [*connection, "write-flash", "--erase-all", *content]
+    raise UserError(f"{image} is not a whole image for this board. {download_advice(board)}")
+
+
+def find_esptool() -> list[str]:
+    if find_spec("esptool"):
+        return [sys.executable, "-P", "-m", "esptool"]
+    if program := which("esptool"):
+        return [program]
+    raise UserError("--image needs esptool 5. Install it with: pip install 'aoii[image]'")
+
+
+def run_esptool(command: list[str]) -> None:
+    # Its progress belongs on stderr with ours.
+    if subprocess.run(command, stdin=subprocess.DEVNULL, stdout=sys.__stderr__).returncode:
+        raise UserError(
+            "esptool failed; its message is above. If it could not connect, hold the board's "
+            "BOOT button, press RST, and run this again."
+        )
+
+
+def _image_names(board: Profile) -> list[str]:
+    return [board["image"]] if board else list(_TARGETS)

@@ -1,1 +1,0 @@
-"""Hardware-in-the-loop runs, on the virtual testbed or on real boards."""

@@ -1,0 +1,1 @@
+"""Everything that runs with no real sensor: simulation, replay, planning and simulated boards."""

@@ -1,0 +1,183 @@
+"""A simulated board as the testbed sees it: a CPU that sleeps and resets, pins and a radio."""
+
+import os
+import zlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from aoii.core.energy import BOOT_MS, WAKE_MS, Usage
+from aoii.lab.virtual.agenda import Agenda
+from aoii.lab.virtual.air import Air, Transceiver
+from aoii.lab.virtual.meter import Meter
+from aoii.lab.virtual.oscillator import Oscillator
+from aoii.lab.virtual.process import BoardProcess
+from aoii.lab.virtual.runtime import Runtime
+
+_ROM_TEXT = b"ESP-ROM:esp32s3\r\nrst:0x1 (POWERON),boot:0x8\r\n#\xff\x00load:0x3fce3810\r\n"
+_STAND_INS = {
+    "time": "board_time",
+    "sys": "board_sys",
+    "select": "board_select",
+    "machine": "board_machine",
+    "esp32": "board_machine",
+    "lora": "board_lora",
+}
+
+
+class Device:
+    """Its `cpu` meter's state is "off", "boot", "awake", "light", "deep" or "halted"."""
+
+    def __init__(
+        self,
+        folder: Path,
+        runtime: Runtime,
+        entry: Path,
+        agenda: Agenda,
+        air: Air,
+        is_gateway: bool,
+    ) -> None:
+        self.folder = folder
+        """Its flash."""
+        self.heap_kib = 192
+        self.path = [folder / "lib"]
+        """Where it looks for modules, after its flash and before the testbed's own library."""
+        self.stand_ins = dict(_STAND_INS)
+        """The module that is loaded in place of each of the hardware's."""
+        self.oscillator = Oscillator()
+        self.first_tick_ms = 0
+        self.has_radio = True
+        self.pins: dict[int, Callable[[], int]] = {}
+        """What each input reads: a level, or millivolts. Others read 0."""
+        self.serial_out: Callable[[bytes], None] = lambda data: None
+        self.may_crash = False
+
+        self.cpu = Meter(agenda, "off")
+        self.radio = Transceiver(agenda, is_gateway, self.interrupt)
+        self.resets: list[str] = []
+        self.wakes = 0
+        self.heap_bytes: int | None = None
+        """Filled in after `interrupt("heap")`."""
+
+        self._runtime = runtime
+        self._entry = entry
+        self._agenda = agenda
+        self._air = air
+        self._process: BoardProcess | None = None
+        self._rtc_memory = ""
+        self._epoch = 0  # a timer from an earlier one is void
+        air.radios.append(self.radio)
+
+    def power_on(self) -> None:
+        """Also cuts the power first, as a reboot."""
+        self.power_off()
+        self._boot("power")
+
+    def power_off(self) -> None:
+        self._halt("off")
+        self._rtc_memory = ""
+        self.radio.reset(None)
+        self.radio.meter.enter("sleep")
+
+    def serial_in(self, data: bytes) -> None:
+        if self.cpu.state == "awake":
+            self.interrupt("serial", data.hex())
+
+    def interrupt(self, *event: Any) -> None:
+        if self._process and self.cpu.state != "halted":
+            self._run([self._local_ms(), [event]])
+
+    def usage(self) -> Usage:
+        """Since the testbed began. The firmware runs in no time here, so its share is assumed."""
+        busy_ms = self.wakes * WAKE_MS
+        return Usage(
+            self._agenda.now_ms,
+            self.cpu.spent_ms("boot", "awake") + busy_ms,
+            self.cpu.spent_ms("light"),
+            self.radio.meter.spent_ms("receive", "standby"),
+            self.radio.meter.spent_ms("transmit"),
+        )
+
+    def _local_ms(self) -> int:
+        return int(self.oscillator.local_ms(self._agenda.now_ms) + 1e-3)
+
+    def _halt(self, state: str) -> None:
+        self._epoch += 1
+        self.cpu.enter(state)
+        if self._process:
+            self._process.kill()
+            self._process = None
+
+    def _timer(self, when_ms: float, action: Callable[[], None]) -> None:
+        epoch = self._epoch
+        self._agenda.at(when_ms, lambda: action() if epoch == self._epoch else None)
+
+    def _boot(self, cause: str) -> None:
+        self.resets.append(cause)
+        self.cpu.enter("boot")
+        self.serial_out(_ROM_TEXT)
+        self._timer(self._agenda.now_ms + BOOT_MS, partial(self._start_firmware, cause))
+
+    def _start_firmware(self, cause: str) -> None:
+        # Each module's path takes up heap, so paths are kept as short as on a board.
+        entry = Path(os.path.relpath(self._entry, self.folder))
+        self._process = BoardProcess(self._runtime.command(entry, self.heap_kib), self.folder)
+        self._run(
+            {
+                "now_ms": self._local_ms(),
+                "first_tick_ms": self.first_tick_ms,
+                "reset_cause": cause,
+                "rtc_memory": self._rtc_memory,
+                "chip_id": f"f412{zlib.crc32(self.folder.name.encode()):08x}",
+                "has_radio": self.has_radio,
+                "path": ["", *(os.path.relpath(each, self.folder) for each in self.path)],
+                "modules": self.stand_ins,
+            }
+        )
+
+    def _run(self, message: Any) -> None:
+        assert self._process
+        self._epoch += 1
+        self.wakes += 1
+        while True:
+            *done, (verb, *arguments) = self._process.run(message)
+            for action in done:
+                self._carry_out(*action)
+            if verb != "pin":
+                break
+            message = [self._local_ms(), self.pins.get(arguments[0], int)()]
+        if verb == "wait":
+            self._wait(*arguments)
+        else:
+            self._reset(*arguments)
+
+    def _wait(self, until_local_ms: int | None, cpu: str) -> None:
+        self.cpu.enter(cpu)
+        if until_local_ms is not None:
+            self._timer(
+                self.oscillator.true_ms(until_local_ms),
+                lambda: self._run([max(self._local_ms(), until_local_ms), []]),
+            )
+
+    def _reset(self, cause: str, sleep_ms: int) -> None:
+        self._halt("deep")
+        wake_ms = self.oscillator.true_ms(self._local_ms() + sleep_ms)
+        self._timer(wake_ms, partial(self._boot, cause))
+
+    def _carry_out(self, verb: str, value: Any) -> None:
+        match verb:
+            case "serial":
+                self.serial_out(bytes.fromhex(value))
+            case "radio":
+                self.radio.meter.enter(value)
+            case "tune":
+                self.radio.reset(value)
+            case "transmit":
+                self._air.transmit(self.radio, bytes.fromhex(value))
+            case "rtc_memory":
+                self._rtc_memory = value
+            case "heap":
+                self.heap_bytes = value
+            case "crash" if self._process and not self.may_crash:
+                raise self._process.failure(f"crashed with {value}")

@@ -1,0 +1,121 @@
+"""A whole testbed of simulated boards, flashed and wired as its file says."""
+
+import contextlib
+import hashlib
+import os
+import tempfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from aoii.config.settings import board_files
+from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
+from aoii.core.slots import Slots
+from aoii.errors import UserError
+from aoii.lab.channel import Channel
+from aoii.lab.virtual.agenda import Agenda
+from aoii.lab.virtual.air import Air
+from aoii.lab.virtual.device import Device
+from aoii.lab.virtual.library import install_library
+from aoii.lab.virtual.runtime import Runtime, find_runtime
+from aoii.service.monitor import Monitor
+from aoii_protocol.ccm import KEY_BYTES
+
+if TYPE_CHECKING:
+    from aoii.lab.virtual.cable import Cable
+
+_BATTERY_MV = 3900
+
+
+class Rig:
+    """The boards get power at `start`. Set them up before that."""
+
+    def __init__(
+        self,
+        testbed: Testbed,
+        channel: Channel | None = None,
+        *,
+        keys: dict[int, bytes] | None = None,
+        real_time: bool = False,
+        runtime: Runtime | None = None,
+    ) -> None:
+        if os.name != "posix":
+            raise UserError("The virtual testbed needs pseudo-terminals. On Windows, use WSL.")
+        self.testbed = testbed
+        self.runtime = runtime or find_runtime()
+        self.keys = keys or {node.id: _test_key(node) for node in testbed.nodes}
+        self.agenda = Agenda()
+        self.slots = Slots(testbed.slot_ms)
+        self.air = Air(self.agenda, channel or Channel(), self.slots)
+        self.devices: dict[str, Device] = {}
+        self.cables: dict[str, Cable] = {}
+        self._real_time = real_time
+        self._folder = tempfile.TemporaryDirectory(prefix="aoii-")
+        self._cleanup = contextlib.ExitStack()
+        self._cleanup.enter_context(self._folder)
+        self._entry = install_library(Path(self._folder.name, "library"), self.runtime)
+        for spec in testbed.boards:
+            self.devices[spec.name] = self._make_device(spec)
+            self.flash(spec)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._cleanup.close()
+
+    def start(self) -> None:
+        if self.cables:
+            return
+        # Imported late: these need a POSIX system.
+        from aoii.lab.virtual.cable import Cable
+        from aoii.lab.virtual.clocks import Lockstep, RealTime
+
+        for spec in self.testbed.gateways:
+            port = Path(self._folder.name, f"tty{len(self.cables)}")
+            self.cables[spec.name] = Cable(self.devices[spec.name], port, self.agenda)
+            self._cleanup.callback(self.cables[spec.name].unplug)
+        for device in self.devices.values():
+            device.power_on()
+            self._cleanup.callback(device.power_off)
+        pace = RealTime if self._real_time else Lockstep
+        self.clock: RealTime | Lockstep = pace(self.agenda, list(self.cables.values()))
+        self._cleanup.callback(self.clock.stop)
+
+    @property
+    def ports(self) -> dict[str, str]:
+        return {name: str(cable.port) for name, cable in self.cables.items()}
+
+    def flash(self, spec: GatewaySpec | NodeSpec) -> None:
+        key = self.keys[spec.id] if isinstance(spec, NodeSpec) else None
+        for name, content in board_files(spec, self.testbed.slot_ms, key).items():
+            (self.devices[spec.name].folder / name).write_bytes(content)
+
+    def monitor(self) -> Monitor:
+        """A host on the rig's ports and clock."""
+        self.start()
+        monitor = Monitor(
+            self.testbed,
+            self.keys,
+            self.clock,
+            slots=self.slots,
+            ports=self.ports,
+            opener=self.clock.open_serial,
+        )
+        return self._cleanup.enter_context(monitor)
+
+    def _make_device(self, spec: GatewaySpec | NodeSpec) -> Device:
+        folder = Path(self._folder.name, f"board{len(self.devices)}")
+        folder.mkdir()
+        is_gateway = isinstance(spec, GatewaySpec)
+        device = Device(folder, self.runtime, self._entry, self.agenda, self.air, is_gateway)
+        if "battery_pin" in spec.board:
+            divided_mv = _BATTERY_MV * 100 // spec.board["battery_percent"]
+            device.pins[spec.board["battery_pin"]] = lambda: divided_mv
+        return device
+
+
+def _test_key(node: NodeSpec) -> bytes:
+    return hashlib.sha256(f"simulated node {node.id}".encode()).digest()[:KEY_BYTES]

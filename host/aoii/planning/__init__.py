@@ -1,1 +1,0 @@
-"""What a testbed will cost in airtime and battery, before it runs."""
