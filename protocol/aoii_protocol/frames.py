@@ -45,9 +45,8 @@ class Poll(Frame):
     LAYOUT = ">BH"
     FIELDS = ("lease_slots", "late_ms")
 
-    def __init__(self, lease_slots: int, late_ms: int) -> None:
-        self.lease_slots = lease_slots
-        self.late_ms = late_ms
+    lease_slots: int
+    late_ms: int
 
 
 class Reply(Frame):
@@ -61,19 +60,11 @@ class Reply(Frame):
     LAYOUT = ">BHBBB"
     FIELDS = ("state", "probe_age_slots", "probe_before", "probe_after", "battery_steps")
 
-    def __init__(
-        self,
-        state: int,
-        probe_age_slots: int,
-        probe_before: int,
-        probe_after: int,
-        battery_steps: int,
-    ) -> None:
-        self.state = state
-        self.probe_age_slots = probe_age_slots
-        self.probe_before = probe_before
-        self.probe_after = probe_after
-        self.battery_steps = battery_steps
+    state: int
+    probe_age_slots: int
+    probe_before: int
+    probe_after: int
+    battery_steps: int
 
 
 class Join(Frame):
@@ -87,10 +78,9 @@ class Join(Frame):
     LAYOUT = ">IIB"
     FIELDS = ("first_slot", "slot_ms", "chain_state")
 
-    def __init__(self, first_slot: int, slot_ms: int, chain_state: int) -> None:
-        self.first_slot = first_slot
-        self.slot_ms = slot_ms
-        self.chain_state = chain_state
+    first_slot: int
+    slot_ms: int
+    chain_state: int
 
 
 class Accept(Frame):
@@ -101,11 +91,10 @@ class Accept(Frame):
     LAYOUT = ">BHBI"
     FIELDS = ("states", "read_ms", "sleeps", "source_crc")
 
-    def __init__(self, states: int, read_ms: int, sleeps: int, source_crc: int) -> None:
-        self.states = states
-        self.read_ms = read_ms
-        self.sleeps = sleeps
-        self.source_crc = source_crc
+    states: int
+    read_ms: int
+    sleeps: int
+    source_crc: int
 
 
 class Call(Frame):
@@ -116,8 +105,7 @@ class Call(Frame):
     LAYOUT = ">I"
     FIELDS = ("session_serial",)
 
-    def __init__(self, session_serial: int) -> None:
-        self.session_serial = session_serial
+    session_serial: int
 
 
 class Sync(Frame):
@@ -131,9 +119,8 @@ class Sync(Frame):
     LAYOUT = ">BI"
     FIELDS = ("lease_slots", "turn_in_ms")
 
-    def __init__(self, lease_slots: int, turn_in_ms: int) -> None:
-        self.lease_slots = lease_slots
-        self.turn_in_ms = turn_in_ms
+    lease_slots: int
+    turn_in_ms: int
 
 
 class AskStatus(Poll):
@@ -157,23 +144,13 @@ class Status(Frame):
         "radio_faults",
     )
 
-    def __init__(
-        self,
-        firmware: int,
-        battery_mv: int,
-        uptime_s: int,
-        rssi_dbm: int,
-        snr_quarter_db: int,
-        sensor_faults: int,
-        radio_faults: int,
-    ) -> None:
-        self.firmware = firmware
-        self.battery_mv = battery_mv
-        self.uptime_s = uptime_s
-        self.rssi_dbm = rssi_dbm
-        self.snr_quarter_db = snr_quarter_db
-        self.sensor_faults = sensor_faults
-        self.radio_faults = radio_faults
+    firmware: int
+    battery_mv: int
+    uptime_s: int
+    rssi_dbm: int
+    snr_quarter_db: int
+    sensor_faults: int
+    radio_faults: int
 
 
 class Watch(Frame):
@@ -184,9 +161,8 @@ class Watch(Frame):
     LAYOUT = ">Hi"
     FIELDS = ("heartbeat_slots", "turn_in_ms")
 
-    def __init__(self, heartbeat_slots: int, turn_in_ms: int) -> None:
-        self.heartbeat_slots = heartbeat_slots
-        self.turn_in_ms = turn_in_ms
+    heartbeat_slots: int
+    turn_in_ms: int
 
 
 class Report(Frame):
@@ -197,10 +173,9 @@ class Report(Frame):
     LAYOUT = ">BIB"
     FIELDS = ("state", "summary", "battery_steps")
 
-    def __init__(self, state: int, summary: int, battery_steps: int) -> None:
-        self.state = state
-        self.summary = summary
-        self.battery_steps = battery_steps
+    state: int
+    summary: int
+    battery_steps: int
 
 
 class Ack(Frame):
@@ -213,9 +188,8 @@ class Ack(Frame):
     LAYOUT = ">Hi"
     FIELDS = ("patience_slots", "late_ms")
 
-    def __init__(self, patience_slots: int, late_ms: int) -> None:
-        self.patience_slots = patience_slots
-        self.late_ms = late_ms
+    patience_slots: int
+    late_ms: int
 
 
 class Welcome(Frame):
@@ -230,13 +204,10 @@ class Welcome(Frame):
     LAYOUT = ">BB3s3s"
     FIELDS = ("abilities", "release", "wiring_check", "tuning_check")
 
-    def __init__(
-        self, abilities: int, release: int, wiring_check: bytes, tuning_check: bytes
-    ) -> None:
-        self.abilities = abilities
-        self.release = release
-        self.wiring_check = wiring_check
-        self.tuning_check = tuning_check
+    abilities: int
+    release: int
+    wiring_check: bytes
+    tuning_check: bytes
 
 
 class Book(Frame):
@@ -250,8 +221,7 @@ class Book(Frame):
     LAYOUT = ">i"
     FIELDS = ("turn_in_ms",)
 
-    def __init__(self, turn_in_ms: int) -> None:
-        self.turn_in_ms = turn_in_ms
+    turn_in_ms: int
 
 
 class Sample(Frame):
@@ -267,11 +237,10 @@ class Sample(Frame):
     LAYOUT = ">BBBH"
     FIELDS = ("state", "battery_steps", "age_steps", "awake_steps")
 
-    def __init__(self, state: int, battery_steps: int, age_steps: int, awake_steps: int) -> None:
-        self.state = state
-        self.battery_steps = battery_steps
-        self.age_steps = age_steps
-        self.awake_steps = awake_steps
+    state: int
+    battery_steps: int
+    age_steps: int
+    awake_steps: int
 
 
 class Appointment(Frame):
@@ -284,9 +253,8 @@ class Appointment(Frame):
     LAYOUT = ">Ii"
     FIELDS = ("wait_slots", "late_ms")
 
-    def __init__(self, wait_slots: int, late_ms: int) -> None:
-        self.wait_slots = wait_slots
-        self.late_ms = late_ms
+    wait_slots: int
+    late_ms: int
 
 
 class Change(Sample):
@@ -296,11 +264,7 @@ class Change(Sample):
     LAYOUT = ">BBBHI"
     FIELDS = Sample.FIELDS + ("summary",)  # type: ignore[assignment]
 
-    def __init__(
-        self, state: int, battery_steps: int, age_steps: int, awake_steps: int, summary: int
-    ) -> None:
-        super().__init__(state, battery_steps, age_steps, awake_steps)
-        self.summary = summary
+    summary: int
 
 
 class Tune(Frame):
@@ -312,9 +276,8 @@ class Tune(Frame):
     LAYOUT = ">HH"
     FIELDS = ("offset", "total")
 
-    def __init__(self, offset: int, total: int) -> None:
-        self.offset = offset
-        self.total = total
+    offset: int
+    total: int
 
 
 class Tuned(Frame):
@@ -324,8 +287,7 @@ class Tuned(Frame):
     LAYOUT = ">H"
     FIELDS = ("received",)
 
-    def __init__(self, received: int) -> None:
-        self.received = received
+    received: int
 
 
 FRAMES: tuple[type[Frame], ...] = (

@@ -28,11 +28,10 @@ class Identity(Message):
     LAYOUT = ">BIBI"
     FIELDS = ("role", "firmware", "radio_state", "radio_crc")
 
-    def __init__(self, role: int, firmware: int, radio_state: int, radio_crc: int) -> None:
-        self.role = role
-        self.firmware = firmware
-        self.radio_state = radio_state
-        self.radio_crc = radio_crc
+    role: int
+    firmware: int
+    radio_state: int
+    radio_crc: int
 
 
 class Transmit(Message):
@@ -42,8 +41,7 @@ class Transmit(Message):
     LAYOUT = ">B"
     FIELDS = ("ticket",)
 
-    def __init__(self, ticket: int) -> None:
-        self.ticket = ticket
+    ticket: int
 
 
 class Sent(Message):
@@ -53,9 +51,8 @@ class Sent(Message):
     LAYOUT = ">BB"
     FIELDS = ("ticket", "outcome")
 
-    def __init__(self, ticket: int, outcome: int) -> None:
-        self.ticket = ticket
-        self.outcome = outcome
+    ticket: int
+    outcome: int
 
 
 class Heard(Message):
@@ -65,9 +62,8 @@ class Heard(Message):
     LAYOUT = ">hb"
     FIELDS = ("rssi_dbm", "snr_quarter_db")
 
-    def __init__(self, rssi_dbm: int, snr_quarter_db: int) -> None:
-        self.rssi_dbm = rssi_dbm
-        self.snr_quarter_db = snr_quarter_db
+    rssi_dbm: int
+    snr_quarter_db: int
 
 
 MESSAGES: tuple[type[Message], ...] = (Identify, Identity, Transmit, Sent, Heard)

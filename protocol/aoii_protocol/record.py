@@ -2,13 +2,33 @@
 
 import struct
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import dataclass_transform
+else:
 
+    def dataclass_transform(eq_default: bool) -> object:
+        return lambda kind: kind
+
+
+@dataclass_transform(eq_default=False)
 class Record:
+    """A subclass names its fields in FIELDS, and annotates them for the type checker.
+
+    MicroPython drops annotations, and a constructor for each class would fill its heap.
+    """
+
     KIND = 0
     LAYOUT = ">"
     FIELDS: tuple[str, ...] = ()
     tail = b""
     """The bytes that follow the fields."""
+
+    def __init__(self, *values: object) -> None:
+        if len(values) != len(self.FIELDS):
+            raise TypeError(f"{type(self).__name__} has the fields {self.FIELDS}")
+        for name, value in zip(self.FIELDS, values):
+            setattr(self, name, value)
 
     def values(self) -> tuple[object, ...]:
         return tuple([getattr(self, name) for name in self.FIELDS])

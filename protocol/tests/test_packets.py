@@ -1,6 +1,7 @@
 import random
 import re
 import struct
+from inspect import get_annotations
 from pathlib import Path
 
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 from aoii_protocol import frames
 from aoii_protocol.frames import FRAMES, Poll, Reply
+from aoii_protocol.messages import MESSAGES
 from aoii_protocol.packets import Sealer, counter_stamp, kind_of, packet_bytes
 
 KEY = bytes(range(16))
@@ -125,3 +127,11 @@ def test_both_interpreters_make_the_same_bytes_and_reject_the_same_noise(micropy
     printed = capsys.readouterr().out
     assert micropython(program) == printed
     assert printed.count("None [] ") == len(noise)
+
+
+@pytest.mark.parametrize("kind", FRAMES + MESSAGES)
+def test_a_record_has_the_fields_that_the_type_checker_is_told_of(kind):
+    annotated = [name for base in kind.__mro__[-3::-1] for name in get_annotations(base)]
+    assert tuple(annotated) == kind.FIELDS
+    with pytest.raises(TypeError, match="has the fields"):
+        kind(*range(len(annotated) + 1))
