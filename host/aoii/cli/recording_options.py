@@ -11,6 +11,12 @@ import click
 from aoii.recordings.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
 
 
+def _one_or_more(
+    _: click.Context, __: click.Parameter, texts: tuple[str, ...]
+) -> str | tuple[str, ...] | None:
+    return texts[0] if len(texts) == 1 else texts or None
+
+
 def _edges(_: click.Context, __: click.Parameter, text: str | None) -> tuple[float, ...] | None:
     try:
         return None if text is None else tuple(float(edge) for edge in text.split(","))
@@ -29,7 +35,11 @@ def _timezone(_: click.Context, __: click.Parameter, name: str | None) -> ZoneIn
 
 _OPTIONS = [
     click.option(
-        "--column", metavar="COLUMN", help="The recording's values: a name, or a position from 1."
+        "--column",
+        metavar="COLUMN",
+        multiple=True,
+        callback=_one_or_more,
+        help="The recording's values: a name, or a position from 1. Repeat it for several numbers.",
     ),
     click.option(
         "--edges",

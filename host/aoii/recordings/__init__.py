@@ -13,13 +13,26 @@ from aoii.recordings.options import ReadOptions
 
 if TYPE_CHECKING:
     from aoii.recordings.link_trace import load_link_trace
-    from aoii.recordings.loading import load_recording
-    from aoii.recordings.recording import Recording
+    from aoii.recordings.loading import load_numbers, load_recording
+    from aoii.recordings.recording import Numbers, Recording
 
-__all__ = ["ReadOptions", "Recording", "load_link_trace", "load_recording"]
+__all__ = [
+    "Numbers",
+    "ReadOptions",
+    "Recording",
+    "load_link_trace",
+    "load_numbers",
+    "load_recording",
+]
 
 # Loaded on first use: they need numpy, and `aoii --help` needs only the options.
-_MODULES = {"Recording": "recording", "load_link_trace": "link_trace", "load_recording": "loading"}
+_MODULES = {
+    "Numbers": "recording",
+    "Recording": "recording",
+    "load_numbers": "loading",
+    "load_link_trace": "link_trace",
+    "load_recording": "loading",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -33,6 +33,13 @@ class Account:
             self.skipped[reason] = self.skipped.get(reason, 0) + count
             self.examples.setdefault(reason, example)
 
+    def merge(self, other: "Account") -> None:
+        """Adds another column's account. Columns share their rows, so counts do not add up."""
+        self.notes += [sentence for sentence in other.notes if sentence not in self.notes]
+        for reason, count in other.skipped.items():
+            if count > self.skipped.get(reason, 0):
+                self.skipped[reason], self.examples[reason] = count, other.examples[reason]
+
     def skip_lines(self) -> list[str]:
         return [
             f"  {count:,}: {reason} (such as {self.examples[reason]})"

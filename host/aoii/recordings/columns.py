@@ -27,15 +27,16 @@ class Columns:
 
 
 def choose_columns(table: Table, options: ReadOptions) -> Columns:
-    value = None if options.column is None else table.find(options.column)
+    column = next(iter(options.columns), None)
+    value = None if column is None else table.find(column)
     time = _time_columns(table, options, value)
     if time[-1] + 1 in _mostly(table, _CLOCK_SUFFIX.fullmatch):
         time.append(time[-1] + 1)
     entity, wanted_entity = _entity_column(table, options, [*time, value])
-    if options.column is not None and value is None:
+    if column is not None and value is None:
         if entity is None or wanted_entity is not None:
-            raise _no_such_column(table, "--column", options.column)
-        wanted_entity = options.column  # To its user, an entity is one more column.
+            raise _no_such_column(table, "--column", column)
+        wanted_entity = column  # To its user, an entity is one more column.
     if value is None:
         value = _value_column(table, [*time, entity])
     if value in time:

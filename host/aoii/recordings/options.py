@@ -1,6 +1,7 @@
 """What a user can say about a recording that its files leave open."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Literal
@@ -18,7 +19,7 @@ TimeUnit = Literal["ms", "s", "min", "h", "d"]
 class ReadOptions:
     """Each field is the command-line option of that name. None leaves it to the files."""
 
-    column: str | None = None
+    column: str | Sequence[str] | None = None
     edges: tuple[float, ...] | None = None
     entity: str | None = None
     time_column: str | None = None
@@ -26,6 +27,10 @@ class ReadOptions:
     date_order: DateOrder | None = None
     timezone: ZoneInfo | None = None
     decimal: DecimalMark | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.column,) if isinstance(self.column, str) else tuple(self.column or ())
 
     def __post_init__(self) -> None:
         if self.edges is None:

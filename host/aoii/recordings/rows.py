@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from itertools import compress
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,9 +12,8 @@ from aoii.errors import UserError
 from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import plain
 from aoii.recordings.columns import Columns, choose_columns
-from aoii.recordings.decoding import Allowance
 from aoii.recordings.options import ReadOptions
-from aoii.recordings.table import Table, open_table
+from aoii.recordings.table import Table
 from aoii.recordings.wording import listed, quoted
 
 
@@ -30,6 +28,7 @@ class Source:
 class Rows:
     """Parallel lists in the order of the files. Later steps name a row by its index here."""
 
+    name: str = ""
     sources: list[Source] = field(default_factory=list)
     lines: list[int] = field(default_factory=list)
     stamps: list[str] = field(default_factory=list)
@@ -46,13 +45,11 @@ class Rows:
             account.skip(reason, len(rows), self.describe(int(rows.min()), cells))
 
 
-def gather_rows(paths: Sequence[Path], options: ReadOptions, account: Account) -> Rows:
+def gather_rows(tables: Sequence[Table], options: ReadOptions, account: Account) -> Rows:
     rows = Rows()
-    allowance = Allowance.full()
     entities: set[str] = set()
     wanted = None
-    for path in paths:
-        table = open_table(path, allowance)
+    for table in tables:
         columns = choose_columns(table, options)
         lines, stamps, values, names = _read_cells(table, columns, account)
         spellings = set(names)
@@ -64,6 +61,8 @@ def gather_rows(paths: Sequence[Path], options: ReadOptions, account: Account) -
                 account.skip(Skip.OTHER_ENTITY, kept.count(False), quoted(names[kept.index(False)]))
                 lines = list(compress(lines, kept))
                 stamps, values = list(compress(stamps, kept)), list(compress(values, kept))
+        header = table.names[columns.value] or f"column {columns.value + 1}"
+        rows.name = wanted if wanted and plain(header) in ("state", "value") else header
         span = slice(len(rows.lines), len(rows.lines) + len(lines))
         rows.sources.append(Source(table.file_name, table.delimiter, span))
         rows.lines += lines

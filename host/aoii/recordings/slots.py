@@ -1,6 +1,7 @@
-"""From readings at any times to one state for each slot."""
+"""From readings at any times to one reading for each slot."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,47 +21,58 @@ _GAP_SPACINGS = 1.5
 
 
 @dataclass(frozen=True)
-class Slotted:
-    states: NDArray[np.uint8]
+class Grid:
     slot_ms: int
+    held: list[NDArray[np.intp]]
+    """For each column and slot, the index of the last reading at or before the slot's moment."""
     gaps_ms: NDArray[np.int64]
-    """The time between each two readings that are unusually far apart."""
+    """The unusually long steps between readings, in the column that loses most time to them."""
 
 
-def fill_slots(
-    time_ms: NDArray[np.int64], states: NDArray[np.uint8], slot_ms: int | None
-) -> Slotted:
-    """Holds each reading until the next. The times are sorted, and not all the same."""
-    steps_ms = np.diff(time_ms)
-    steps_ms = steps_ms[steps_ms > 0]
-    if period_ms := _period_ms(steps_ms):
-        slot_ms = slot_ms or period_ms
-        grace_ms = int(_JITTER * min(slot_ms, period_ms))
-        usual_step_ms = period_ms
-    else:
-        # Rows that come on change: most changes should get a slot of their own.
-        short_ms, usual_step_ms = np.quantile(steps_ms, [0.25, 0.9], method="lower").tolist()
-        slot_ms = slot_ms or max(length for length in _ROUND_SLOTS_MS if length <= short_ms)
-        grace_ms = 0
+def lay_slots(columns_ms: list[NDArray[np.int64]], slot_ms: int | None) -> Grid:
+    """Lays one grid over the sorted times of each column, from when all have had a reading."""
+    all_steps_ms = [steps[steps > 0] for steps in map(np.diff, columns_ms)]
+    paces = [_pace(steps_ms) for steps_ms in all_steps_ms]
+    slot_ms = slot_ms or min(pace.slot_ms for pace in paces)
+    grace_ms = int(_JITTER * min(slot_ms, max(pace.slot_ms * pace.steady for pace in paces)))
 
-    elapsed_ms = time_ms - time_ms[0]
-    span_ms = int(elapsed_ms[-1])
+    start_ms = max(int(time_ms[0]) for time_ms in columns_ms)
+    span_ms = max(int(time_ms[-1]) for time_ms in columns_ms) - start_ms
     slot_count = (span_ms + grace_ms) // slot_ms + 1
     span = f"The recording spans {format_duration(span_ms)}"
     if slot_count < 2:
         raise UserError(f"{span}, less than a slot of {format_duration(slot_ms)}. Shorten --slot.")
-    if slot_count > limits.MAX_SLOTS:
+    if slot_count > (most := limits.MAX_SLOTS // len(columns_ms)):
+        longest_ms = max(int(steps_ms.max()) for steps_ms in all_steps_ms)
         raise UserError(
-            f"{span} (its longest gap is {format_duration(int(steps_ms.max()))}). That makes "
+            f"{span} (its longest gap is {format_duration(longest_ms)}). That makes "
             f"{slot_count:,} slots of {format_duration(slot_ms)}, past the limit of "
-            f"{limits.MAX_SLOTS:,}. Give a longer --slot, or use a shorter stretch."
+            f"{most:,}. Give a longer --slot, or use a shorter stretch."
         )
-    first_slots = np.minimum(-((grace_ms - elapsed_ms) // slot_ms), slot_count)
-    return Slotted(
-        states=np.repeat(states, np.diff(first_slots, append=slot_count)),
-        slot_ms=slot_ms,
-        gaps_ms=steps_ms[steps_ms > _GAP_SPACINGS * max(slot_ms, usual_step_ms)],
+    moments_ms = start_ms + grace_ms + slot_ms * np.arange(slot_count)
+    all_gaps_ms = (
+        steps_ms[steps_ms > _GAP_SPACINGS * max(slot_ms, pace.usual_step_ms)]
+        for steps_ms, pace in zip(all_steps_ms, paces, strict=True)
     )
+    return Grid(
+        slot_ms=slot_ms,
+        held=[np.searchsorted(time_ms, moments_ms, side="right") - 1 for time_ms in columns_ms],
+        gaps_ms=max(all_gaps_ms, key=np.sum),
+    )
+
+
+class _Pace(NamedTuple):
+    slot_ms: int
+    usual_step_ms: int
+    steady: bool
+
+
+def _pace(steps_ms: NDArray[np.int64]) -> _Pace:
+    if period_ms := _period_ms(steps_ms):
+        return _Pace(period_ms, period_ms, steady=True)
+    # Rows that come on change: most changes should get a slot of their own.
+    short_ms, usual_ms = np.quantile(steps_ms, [0.25, 0.9], method="lower").tolist()
+    return _Pace(max(ms for ms in _ROUND_SLOTS_MS if ms <= short_ms), usual_ms, steady=False)
 
 
 def _period_ms(steps_ms: NDArray[np.int64]) -> int | None:

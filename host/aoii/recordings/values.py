@@ -10,7 +10,7 @@ from aoii.recordings.account import Account, Skip
 from aoii.recordings.bulk import factorize, pick
 from aoii.recordings.cells import plain_cells
 from aoii.recordings.numerals import Numerals, read_numerals
-from aoii.recordings.options import ReadOptions
+from aoii.recordings.options import DecimalMark
 from aoii.recordings.rows import Rows, Source
 
 _NO_VALUE = {"", "-", "--", "?", "unavailable", "unknown", "null", "na", "n/a", "#n/a"} | {
@@ -28,7 +28,11 @@ class Values:
 
 
 def read_values(
-    rows: Rows, timed: NDArray[np.bool_], options: ReadOptions, account: Account
+    rows: Rows,
+    timed: NDArray[np.bool_],
+    decimal: DecimalMark | None,
+    as_numbers: bool,
+    account: Account,
 ) -> Values:
     """Reads the values of the rows that have a time."""
     texts = plain_cells(rows.values)
@@ -40,11 +44,11 @@ def read_values(
     units: dict[str, str] = {}
     for source in rows.sources:
         held = source.rows.start + np.flatnonzero(present[source.rows])
-        numbers[held], source_units = _read_source(rows, source, held, texts, options)
+        numbers[held], source_units = _read_source(rows, source, held, texts, decimal)
         units = source_units | units
 
     wordy = present & np.isnan(numbers)
-    if not _are_numbers(numbers, wordy, len(units), options):
+    if not _are_numbers(numbers, wordy, len(units), as_numbers):
         return _as_texts(texts, present)
     if len(units) > 1:
         first, second, *_ = units.values()
@@ -56,11 +60,15 @@ def read_values(
 
 
 def _read_source(
-    rows: Rows, source: Source, held: NDArray[np.intp], texts: list[str], options: ReadOptions
+    rows: Rows,
+    source: Source,
+    held: NDArray[np.intp],
+    texts: list[str],
+    decimal: DecimalMark | None,
 ) -> Numerals:
     return read_numerals(
         pick(texts, held),
-        options.decimal,
+        decimal,
         source.delimiter,
         lambda index: rows.describe(int(held[index]), rows.values),
     )
@@ -75,10 +83,10 @@ def _as_texts(texts: list[str], present: NDArray[np.bool_]) -> Values:
 
 
 def _are_numbers(
-    numbers: NDArray[np.float64], wordy: NDArray[np.bool_], unit_count: int, options: ReadOptions
+    numbers: NDArray[np.float64], wordy: NDArray[np.bool_], unit_count: int, as_numbers: bool
 ) -> bool:
     found = numbers[~np.isnan(numbers)]
-    if options.edges is not None:
+    if as_numbers:
         return len(found) > 0 or not wordy.any()
     measured = (found % 1).any() and len(found) >= wordy.sum()
     if measured or len(np.unique(found)) > _MOST_NUMBERED_STATES:
