@@ -11,8 +11,8 @@ from aoii.lab.simulation.watch_loop import run_transmissions
 from aoii.lab.simulation.worlds import SeededWorld
 from aoii.lab.virtual.oscillator import WANDER, Oscillator
 from aoii.policies import watching
+from aoii.policies.interface import STOP_WATCHING
 from aoii.policies.modes import make_learner
-from aoii.policies.watch_interface import STOP_WATCHING
 from aoii_protocol.frames import Ack, Call, Poll, Report, Watch
 from aoii_protocol.packets import kind_of, stamp_of
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from aoii.config.file import parse_testbed
 from aoii.core.events import Polled
-from aoii.core.learner import Learner
+from aoii.core.learner import make_node_learner
 from aoii.core.peer import Session, Stamp
 from aoii.lab.demo import synthetic_nodes
 from aoii.lab.simulation.worlds import JumpingWorld
@@ -85,7 +85,9 @@ def one_channel(nodes: int, policy: str) -> tuple[Rota, dict[Station, Player]]:
             "nodes": {f"node{node['id']}": node for node in described},
         }
     )
-    stations = [Station(node, KEY, Learner(node, SLOT_MS, None), 0) for node in testbed.nodes]
+    stations = [
+        Station(node, KEY, make_node_learner(node, SLOT_MS, None), 0) for node in testbed.nodes
+    ]
     players = {each: Player(each, problem) for each, problem in zip(stations, known, strict=True)}
     return Rota(testbed.gateways[0], stations, SLOT_MS), players
 

@@ -50,7 +50,7 @@ class Stage:
         for _ in range(slots):
             slot = self.monitor.slots.at(self.time_ms)
             for station in self.monitor.stations.values():
-                play = self._watch if station.learner.wants_watching else self._poll
+                play = self._watch if station.learner.watching else self._poll
                 if slot > station.contact_slot and (contact := play(station, slot)):
                     self.monitor.tell(contact)
             self.time_ms += self.testbed.slot_ms

@@ -18,9 +18,8 @@ from aoii.lab.replay.world import RecordedWorld
 from aoii.lab.simulation.watch_loop import run_transmissions
 from aoii.model.parameters import Problem
 from aoii.model.watching import best_watching, price_of_poll
-from aoii.policies.interface import Reply
+from aoii.policies.interface import STOP_WATCHING, Reply
 from aoii.policies.modes import make_learner
-from aoii.policies.watch_interface import STOP_WATCHING, WatchPolicy
 from aoii.recordings import ReadOptions, load_recording
 from aoii_protocol.watch import Watcher
 
@@ -144,7 +143,7 @@ def test_no_order_of_events_breaks_a_learner_or_its_snapshot(mode, poll_cost):
         else:
             given = learner.hear(slot, chance.choice([0, 1, 2, None]), chance.getrandbits(32))
             assert 0 < given < 2**16 if learner.watching else given == STOP_WATCHING
-        if belief := learner.belief(slot + chance.choice([0, 3, 10**9])):
+        if belief := learner.outlook(slot + chance.choice([0, 3, 10**9])):
             assert 0 <= belief.chance_right <= 1
             assert belief.expected_aoii >= 0
         if step % 50 == 0:
@@ -165,7 +164,7 @@ def test_the_belief_is_right_on_average():
 
     def hear_after_beliefs(slot, state, summary):
         if len(heard_slots) > 1:
-            beliefs.extend(map(learner.belief, range(heard_slots[-1], slot)))
+            beliefs.extend(map(learner.outlook, range(heard_slots[-1], slot)))
         heard_slots.append(slot)
         return hear(slot, state, summary)
 
@@ -177,12 +176,12 @@ def test_the_belief_is_right_on_average():
 
 def test_silence_vouches_for_the_state_only_until_a_heartbeat_is_missed():
     learner = learner_of("watch")
-    assert learner.belief(0) is None
+    assert learner.outlook(0) is None
     *_, (slot, _, _) = reports_of(([0] * 100 + [1] * 100) * 10, learner)
-    assert learner.belief(slot + HEARTBEAT_SLOTS).chance_right > 0.95
-    assert learner.belief(slot + 2 * HEARTBEAT_SLOTS).chance_right < 0.5
+    assert learner.outlook(slot + HEARTBEAT_SLOTS).chance_right > 0.95
+    assert learner.outlook(slot + 2 * HEARTBEAT_SLOTS).chance_right < 0.5
     learner.hear(slot + 500, None, 0)
-    assert learner.belief(slot + 500) is None
+    assert learner.outlook(slot + 500) is None
 
 
 @pytest.mark.parametrize("sample_cost", [0, 1, 2, 4, 20])
@@ -309,7 +308,7 @@ def test_replay_scores_a_watching_node():
 
 def test_replay_agrees_with_polling_and_with_plain_report_on_change():
     world = world_of(chain(2, 0.05, 2000))
-    assert not isinstance(polling := learner_of("poll"), WatchPolicy)
+    assert not (polling := learner_of("poll")).watching
     assert replay_learner(polling, world, 1) == replay_policy(learner_of("poll"), world)
     assert replay_on_change(world, 10**9) == replay_on_change(world)
 

@@ -107,7 +107,7 @@ def _condition(station: Station, monitor: Monitor) -> Text:
     if station.heartbeat_slot is not None:
         is_late = slots.at(now_ms) > station.heartbeat_slot + 1
         return Text("heartbeat late", "yellow") if is_late else Text("watching", "green")
-    if station.learner.wants_watching:
+    if station.learner.watching:
         return Text("told to watch", "yellow")
     if station.due_slot is None:
         return Text("quiet, never", "green")

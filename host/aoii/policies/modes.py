@@ -4,12 +4,14 @@ from typing import Any
 
 from aoii.errors import UserError, suggest
 from aoii.model.parameters import check, label
-from aoii.policies.interface import Policy
+from aoii.policies.interface import Policy, as_learner
 from aoii.policies.registry import DEFAULT_POLICY, make_policy_from
 from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
 
 MODES = ("poll", "watch", "auto")
 DEFAULT_MODE = "poll"
+# A node that follows no single state watches under labels: held, held before, and other.
+WATCH_LABELS = 3
 
 
 def make_learner(
@@ -20,7 +22,7 @@ def make_learner(
     heartbeat_slots: int = DEFAULT_HEARTBEAT_SLOTS,
     **available: Any,
 ) -> Policy:
-    """The polling `policy` itself for "poll", and a `WatchPolicy` for the other modes.
+    """The polling `policy` itself for "poll", and a `Learner` for the other modes.
 
     `available` is as for `make_policy_from`.
     """
@@ -40,6 +42,13 @@ def make_learner(
             f"Mode {mode!r} cannot keep to {label('polls_per_day')}, since a watching node reports "
             f"as often as its source changes. Give {label('poll_cost')}, or use mode 'poll'."
         )
+    if available.get("tolerances") is not None:
+        if mode == "auto":
+            raise UserError(
+                "Mode 'auto' needs a node whose picture depends on one state alone. "
+                "Use mode 'poll' or 'watch'."
+            )
+        available["states"] = WATCH_LABELS
     if missing := [label(name) for name in ("states", "poll_cost") if available.get(name) is None]:
         raise UserError(f"Mode {mode!r} needs {' and '.join(missing)}.")
     states, poll_cost = available["states"], available["poll_cost"]
@@ -48,4 +57,6 @@ def make_learner(
         return Watch(states, poll_cost, success, heartbeat_slots)
     price = price_of_poll(poll_cost, sample_cost, success or 1.0)
     polling = make_policy_from(policy, **available | {"poll_cost": price})
-    return Auto(polling, states, poll_cost, sample_cost, success, heartbeat_slots)
+    return Auto(
+        as_learner(polling, policy), states, poll_cost, sample_cost, success, heartbeat_slots
+    )

@@ -1,17 +1,19 @@
 """The paper's two learners. Both estimate r as the share of probes that saw a change."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from copy import copy
 from math import log, sqrt
 from typing import Literal
 
 from aoii.model.parameters import MAX_SLOTS, MOST_MONOTONE_R
 from aoii.model.threshold import optimal_threshold, r_limit, r_tolerance
-from aoii.policies.interface import Reply
+from aoii.policies.interface import Learner, Reply
 
 
-class _ProbeCounter(ABC):
+class _ProbeCounter(Learner):
     """Plays a threshold, or None for never, and chooses it anew after each probe."""
+
+    needs_probe = True
 
     def __init__(self, states: int, poll_cost: float, success: float) -> None:
         self._states = states
@@ -19,7 +21,6 @@ class _ProbeCounter(ABC):
         self._success = success
         self._probes = 0
         self._changes = 0
-        self._delivered_in = -1
         self._threshold: int | None = 0
         # Only a cache: the last estimate solved for, how far from it the answer holds, the answer.
         self._solved = (0.0, 0.0, 0)
@@ -27,13 +28,13 @@ class _ProbeCounter(ABC):
     def next_poll(self, slot: int) -> int | None:
         if self._threshold is None:
             return None
-        due = self._delivered_in + self._threshold + 1
+        due = self.delivered_in + self._threshold + 1
         return due if due > slot else slot
 
     def observe(self, slot: int, reply: Reply | None) -> None:
         if reply is None:
             return
-        self._delivered_in = slot
+        self.delivered_in = slot
         if (probe := reply.probe) is not None:
             self._count(probe.before != probe.after)
 

@@ -6,38 +6,36 @@ from typing import TYPE_CHECKING
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import MAX_SLOTS, Problem
 from aoii.model.schedule import Schedule
-from aoii.policies.insight import Outlook
-from aoii.policies.interface import Reply
+from aoii.policies.interface import Learner, Outlook, Reply
 
 if TYPE_CHECKING:
     from aoii.policies.symmetric_view import SymmetricView
 
 
-class Scheduled:
+class Scheduled(Learner):
     """Follows one schedule. A schedule of None never polls."""
 
     def __init__(self, schedule: Schedule | None) -> None:
         self._schedule = schedule
-        self._delivered_in = -1
 
     def next_poll(self, slot: int) -> int | None:
         if self._schedule is None:
             return None
-        age_zero_poll = self._delivered_in + 1
+        age_zero_poll = self.delivered_in + 1
         return age_zero_poll + self._schedule.next_age(slot - age_zero_poll)
 
     def observe(self, slot: int, reply: Reply | None) -> None:
         if reply is not None:
-            self._delivered_in = slot
+            self.delivered_in = slot
 
     def least_threshold(self, slot: int) -> int:
         return MAX_SLOTS if self._schedule is None else self._schedule.threshold
 
     def snapshot(self) -> dict[str, int]:
-        return {"delivered_in": self._delivered_in}
+        return {"delivered_in": self.delivered_in}
 
     def restore(self, snapshot: dict[str, int]) -> None:
-        self._delivered_in = int(snapshot["delivered_in"])
+        self.delivered_in = int(snapshot["delivered_in"])
 
 
 def fixed(period: int) -> Scheduled:
@@ -45,15 +43,17 @@ def fixed(period: int) -> Scheduled:
 
 
 class Genie(Scheduled):
+    has_model = True
+
     def __init__(self, states: int, r: float, success: float, poll_cost: float) -> None:
         super().__init__(optimal_schedule(Problem(states, r, success, poll_cost)))
         self._known = states, r, success
 
     def outlook(self, slot: int) -> Outlook:
-        return self._view.outlook(slot - self._delivered_in)
+        return self._view.outlook(slot - self.delivered_in)
 
     def index(self, slot: int) -> float:
-        return self._view.index(slot - self._delivered_in - 1)
+        return self._view.index(slot - self.delivered_in - 1)
 
     def matrix(self) -> list[list[float]]:
         return self._view.matrix()

@@ -22,8 +22,7 @@ import numpy as np
 
 from aoii.model.candidates import AGES, CHANGE_CHANCES, NEGLIGIBLE, Floats, candidates, least_cost
 from aoii.model.schedule import Schedule
-from aoii.policies.insight import Outlook
-from aoii.policies.interface import Reply
+from aoii.policies.interface import Learner, Outlook, Reply
 from aoii.policies.symmetric_view import SymmetricView
 
 # Beta shapes. The first is Jeffreys' prior for the chance of a change in one slot.
@@ -61,7 +60,9 @@ _COUNTS = (
 )
 
 
-class Symmetric:
+class Symmetric(Learner):
+    needs_probe = has_model = True
+
     def __init__(self, states: int, poll_cost: float, success: float | None = None) -> None:
         self._states = states
         self._poll_cost = poll_cost

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from aoii.model.candidates import AGES, Candidates, Floats
-from aoii.policies.insight import Outlook
+from aoii.policies.interface import Outlook
 
 _AGES: list[float] = AGES.tolist()
 

@@ -82,7 +82,7 @@ class Errands:
             return
         now_ms = self._clock.now_ms()
         slot = max(self._slots.at(now_ms - station.offset_ms) + 1, session.first_slot)
-        if station.learner.wants_watching:
+        if station.learner.watching:
             yield from self._order(station, slot)
         elif session.can_seal(Sync, slot):
             lease_slots = max(station.idle_slots(slot), least_lease_slots)

@@ -7,7 +7,7 @@ from typing import Any, Self
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.config.timetable import offsets_ms
 from aoii.core.events import Event, Listener, Notice
-from aoii.core.learner import Learner
+from aoii.core.learner import make_node_learner
 from aoii.core.score import Truth, synthetic_truth
 from aoii.core.slots import Slots
 from aoii.errors import UserError
@@ -60,7 +60,7 @@ class Monitor:
                 Station(
                     node,
                     keys[node.id],
-                    Learner(node, testbed.slot_ms, horizon),
+                    make_node_learner(node, testbed.slot_ms, horizon),
                     offsets[node.id],
                 )
                 for node in testbed.nodes_of(spec)

@@ -3,7 +3,7 @@
 from aoii.core.events import Reported
 from aoii.core.peer import Caller, Session
 from aoii.core.slots import Slots
-from aoii.policies.watch_interface import STOP_WATCHING
+from aoii.policies.interface import STOP_WATCHING
 from aoii.service.errands import Errands, what_it_said
 from aoii.service.rota import Rota
 from aoii.service.station import Station
@@ -65,7 +65,7 @@ class Reception:
             patience_slots = station.reported(event)
             self._errands.announce(station, event)
             yield from self._acknowledge(session, slot, Ack(patience_slots, round(late_ms)), packet)
-        elif not station.learner.wants_watching:
+        elif not station.learner.watching:
             # It missed the end of its watch, and has been polled in vain in this very slot.
             yield from self._acknowledge(session, slot, Ack(STOP_WATCHING, round(late_ms)), packet)
 

@@ -4,9 +4,8 @@ from enum import Enum, auto
 
 from aoii.config.spec import NodeSpec
 from aoii.core.events import Contact, Polled, Reported
-from aoii.core.learner import Learner
 from aoii.core.peer import Peer
-from aoii.policies.watch_interface import STOP_WATCHING
+from aoii.policies.interface import STOP_WATCHING, Learner
 from aoii.service.trouble import SILENT, Trouble
 from aoii_protocol.frames import MAX_LEASE_SLOTS
 from aoii_protocol.synthetic import make_chain
@@ -117,7 +116,7 @@ class Station:
             return Errand.JOIN if self.heartbeat_is_overdue(slot) else None
         if slot < self._awake_slot:
             return None
-        if self.learner.wants_watching:
+        if self.learner.watching:
             return Errand.ORDER if self._orders < _ORDERS_BEFORE_REJOINING else Errand.JOIN
         if self._has_answered and self.due_slot is not None and self.due_slot < slot:
             self.due_slot = self.learner.next_poll(slot)
@@ -145,7 +144,7 @@ class Station:
         """Learns from a poll, and fills in what was expected and what is planned."""
         slot = poll.slot
         poll.expected_aoii = self._expected_aoii(slot)
-        self.learner.learn(poll)
+        self.learner.observe(slot, poll.reply)
         self.remember(poll)
         # Policies take the monitor to start right. A live one starts with no fresh picture.
         self._has_answered |= poll.answered
@@ -159,7 +158,9 @@ class Station:
         """As `polled`. Gives the patience for the acknowledgement."""
         slot = report.slot
         report.expected_aoii = self._expected_aoii(slot)
-        patience_slots = self.learner.hear(report, max(self.ration_slots, 1))
+        patience_slots = self.learner.hear(
+            slot, report.state, report.summary, max(self.ration_slots, 1)
+        )
         self.remember(report)
         self._wants_join = False
         self._orders = self._failed_joins = 0

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable
 
 from aoii.core.events import Contact, Event, Notice, unix_ms
-from aoii.core.learner import Learner
+from aoii.core.learner import learner_settings, make_node_learner, teach
 from aoii.service.monitor import Monitor
 from aoii.service.station import Station
 from aoii.store.store import SavedLearner, Store
@@ -57,7 +57,11 @@ class Recorder:
 
     def _save(self, station: Station) -> None:
         learner = station.learner
-        saved = SavedLearner(station.contact_slot, learner.settings, json.dumps(learner.snapshot()))
+        saved = SavedLearner(
+            station.contact_slot,
+            learner_settings(station.spec, self._slot_ms),
+            json.dumps(learner.snapshot()),
+        )
         self._store.save_learner(self._series[station.spec.name], saved, learner.matrix())
         self._unsaved[station.spec.name] = 0
 
@@ -79,7 +83,7 @@ class Recorder:
         for contact in self._store.contacts(series, node, min(learned_slot, recent_slot)):
             station.remember(contact)
             if contact.slot > learned_slot:
-                station.learner.learn(contact)
+                teach(station.learner, contact)
                 self._unsaved[node.name] += 1
         if restored_slot is None:
             station.learner.restart_budget()
@@ -89,14 +93,14 @@ class Recorder:
     def _restore(self, station: Station) -> int | None:
         """The slot up to which the learner is now taught; None if no snapshot fits it."""
         saved = self._store.learner(self._series[station.spec.name])
-        if not station.learner.is_resumable:
+        if station.learner.snapshot() is None:
             return -1
-        if saved is None or saved.settings != station.learner.settings:
+        if saved is None or saved.settings != learner_settings(station.spec, self._slot_ms):
             return None
         try:
             station.learner.restore(json.loads(saved.snapshot))
         except (ValueError, TypeError, LookupError):
-            station.learner = Learner(station.spec, self._slot_ms, self._monitor.horizon)
+            station.learner = make_node_learner(station.spec, self._slot_ms, self._monitor.horizon)
             text = "has a stored learner that cannot be read. It learns again from its polls."
             self._monitor.tell(Notice(station.spec.name, text, is_trouble=True))
             return None

@@ -1,11 +1,9 @@
 """One policy polling one node. The work grows with the polls, not the slots."""
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Protocol
 
-from aoii.errors import UserError
-from aoii.policies.interface import Policy, Probe, Reply
+from aoii.policies.interface import Policy, Probe, Reply, as_learner
 
 
 class World(Protocol):
@@ -28,15 +26,14 @@ def run_polls(
     """
     # This loop is most of the time that simulation takes. Hence the methods looked up once, and
     # the named tuples built without their constructors, which are written in Python.
-    next_poll, observe = policy.next_poll, policy.observe
+    learner = as_learner(policy)
+    next_poll, observe = learner.next_poll, learner.observe
     state_at, poll_lost, reply_lost = world.state_at, world.poll_lost, world.reply_lost
     build = tuple.__new__
 
     probed = None
     earliest = first_slot
     while (slot := next_poll(earliest)) is not None:
-        if type(slot) is not int or slot < earliest:
-            slot = _checked(slot, earliest)
         if slot >= slots:
             return
         earliest = slot + 1
@@ -49,13 +46,3 @@ def run_polls(
                 probed = (slot, state, state_at(earliest))
         observe(slot, reply)
         yield slot, reply
-
-
-def _checked(asked: object, earliest: int) -> int:
-    """Lets numpy's integers through."""
-    if isinstance(asked, Integral) and int(asked) >= earliest:
-        return int(asked)
-    raise UserError(
-        f"The policy's next_poll({earliest}) returned {asked!r}. "
-        f"It must return None or a whole slot number of at least {earliest}."
-    )

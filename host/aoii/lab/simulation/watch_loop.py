@@ -4,8 +4,7 @@ from collections.abc import Callable, Generator, Iterator
 from typing import Literal, NamedTuple
 
 from aoii.lab.simulation.loop import World, run_polls
-from aoii.policies.interface import Policy
-from aoii.policies.watch_interface import STOP_WATCHING, WatchPolicy
+from aoii.policies.interface import STOP_WATCHING, Learner, Policy, as_learner
 from aoii_protocol.watch import Watcher
 
 
@@ -41,7 +40,7 @@ class SampleLog:
 
 
 def run_transmissions(
-    learner: Policy, world: World, slots: int, heartbeat_slots: int
+    policy: Policy, world: World, slots: int, heartbeat_slots: int
 ) -> Iterator[Transmission]:
     """Yields each transmission in slots 0 to `slots` − 1, for the learner of any mode.
 
@@ -49,9 +48,7 @@ def run_transmissions(
     slot until one is heard, and the node watches from the next. It watches until it hears
     `STOP_WATCHING`, and is polled from the slot after.
     """
-    if not isinstance(learner, WatchPolicy):
-        yield from _poll(learner, world, 0, slots, until=lambda: False)
-        return
+    learner = as_learner(policy)
     slot = 0
     while slot < slots:
         if not learner.watching:
@@ -84,7 +81,7 @@ def _order(world: World, first_slot: int, slots: int) -> _Phase:
 
 
 def _watch(
-    learner: WatchPolicy, world: World, first_slot: int, slots: int, heartbeat_slots: int
+    learner: Learner, world: World, first_slot: int, slots: int, heartbeat_slots: int
 ) -> _Phase:
     watcher = Watcher(heartbeat_slots)
     sense, state_at = watcher.sense, world.state_at

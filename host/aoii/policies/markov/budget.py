@@ -21,9 +21,17 @@ _LOG_COSTS = (-30.0, 40.0)
 
 class Budget:
     def __init__(self, polls_per_day: float, slots_per_day: float) -> None:
+        self._slots_per_day = slots_per_day
         self.polls_per_slot = min(polls_per_day / slots_per_day, 1.0)
         self._longest_horizon_polls = max(polls_per_day, _SETTLED_HORIZON_POLLS)
         self.restart()
+
+    def change(self, polls_per_day: float) -> None:
+        """Moves the cost at once by as much as the new rate should need, and keeps the debt."""
+        polls_per_slot = min(polls_per_day / self._slots_per_day, 1.0)
+        self.log_level -= 2 * log(polls_per_slot / self.polls_per_slot)
+        self.polls_per_slot = polls_per_slot
+        self._longest_horizon_polls = max(polls_per_day, _SETTLED_HORIZON_POLLS)
 
     def restart(self) -> None:
         self.polls = 0

@@ -6,8 +6,7 @@ from typing import Any
 
 from aoii.errors import UserError
 from aoii.model.parameters import MAX_SLOTS, label
-from aoii.policies.insight import Outlook
-from aoii.policies.interface import Reply
+from aoii.policies.interface import Learner, Outlook, Reply
 from aoii.policies.markov.budget import Budget
 from aoii.policies.markov.calibration import Calibration
 from aoii.policies.markov.decision import Cycle, best_cycle, shortest_cycle_slots, trusted_slots
@@ -26,7 +25,9 @@ _LEASED_SHARE = 0.8
 _SNAPSHOT_FORMAT = 1
 
 
-class Markov:
+class Markov(Learner):
+    has_model = keeps_budget = True
+
     def __init__(
         self,
         states: int,
@@ -37,12 +38,7 @@ class Markov:
         max_silence: int | None = None,
     ) -> None:
         """`polls_per_day` overrides `poll_cost`. Polls are at most `max_silence` slots apart."""
-        self._budget = None
-        if polls_per_day is not None:
-            if slots_per_day is None:
-                raise UserError("Policy 'markov' needs slots_per_day to keep to polls_per_day.")
-            self._budget = Budget(polls_per_day, slots_per_day)
-        elif poll_cost is None:
+        if polls_per_day is None and poll_cost is None:
             raise UserError(
                 f"Policy 'markov' needs {label('poll_cost')} or {label('polls_per_day')}."
             )
@@ -57,6 +53,9 @@ class Markov:
         self._usual: Cycle | None = None
         self._due_slot = 0
         self._prospects: Prospects | None = None
+        self._budget: Budget | None = None
+        if polls_per_day is not None:
+            self.set_budget(polls_per_day)
 
     @property
     def poll_cost(self) -> float:
@@ -116,6 +115,13 @@ class Markov:
         success = self._link.success
         cycle_slots = slot - last.slot - 1 + 1 / success
         return success * at_age((self._prospects or self._tabulate()).worth, cycle_slots)
+
+    def set_budget(self, polls_per_day: float) -> None:
+        if self._slots_per_day is None:
+            raise UserError("Policy 'markov' needs slots_per_day to keep to polls_per_day.")
+        if self._budget is None:
+            self._budget, self._usual = Budget(polls_per_day, self._slots_per_day), None
+        self._budget.change(polls_per_day)
 
     def restart_budget(self) -> None:
         if self._budget is not None:

@@ -11,10 +11,8 @@ from math import exp
 from typing import Any
 
 from aoii.model.watching import price_of_poll
-from aoii.policies.insight import Outlook
-from aoii.policies.interface import Leasing, Policy, Reply
+from aoii.policies.interface import STOP_WATCHING, Learner, Outlook, Reply
 from aoii.policies.markov.stored import number, slot_number, whole
-from aoii.policies.watch_interface import STOP_WATCHING
 from aoii.policies.watching.comparison import Comparison
 from aoii.policies.watching.skill import Skill
 from aoii.policies.watching.snapshots import heading, reading
@@ -75,10 +73,10 @@ class _Progress:
         )
 
 
-class Auto:
+class Auto(Learner):
     def __init__(
         self,
-        polling: Policy,
+        polling: Learner,
         states: int,
         poll_cost: float,
         sample_cost: float,
@@ -99,6 +97,14 @@ class Auto:
         return self._now.watching
 
     @property
+    def needs_probe(self) -> bool:
+        return self.polling.needs_probe
+
+    @property
+    def has_model(self) -> bool:
+        return self.polling.has_model
+
+    @property
     def patience_slots(self) -> list[int]:
         return self._watch.patience_slots
 
@@ -111,9 +117,7 @@ class Auto:
 
     def least_threshold(self, slot: int) -> int:
         """A node that should be watching gets no leave to sleep, since it must hear the order."""
-        if self.watching or not isinstance(self.polling, Leasing):
-            return 0
-        return self.polling.least_threshold(slot)
+        return 0 if self.watching else self.polling.least_threshold(slot)
 
     def observe(self, slot: int, reply: Reply | None) -> None:
         self.polling.observe(slot, reply)
@@ -145,8 +149,14 @@ class Auto:
         now.report_state = state
         return patience_slots if self.watching else STOP_WATCHING
 
-    def belief(self, slot: int) -> Outlook | None:
-        return self._watch.belief(slot) if self.watching else None
+    def outlook(self, slot: int) -> Outlook | None:
+        return (self._watch if self.watching else self.polling).outlook(slot)
+
+    def matrix(self) -> list[list[float]] | None:
+        return self.polling.matrix()
+
+    def index(self, slot: int) -> float:
+        return self.polling.index(slot)
 
     def snapshot(self) -> dict[str, Any]:
         """Leaves out `polling`, which its owner restores as in mode "poll"."""

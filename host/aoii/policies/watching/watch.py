@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from aoii.errors import UserError
-from aoii.policies.insight import Outlook
-from aoii.policies.interface import Reply
+from aoii.policies.interface import Learner, Outlook, Reply
 from aoii.policies.markov.stored import number, slot_number, whole
 from aoii.policies.watching.patience import best_patience
 from aoii.policies.watching.snapshots import heading, reading
@@ -49,7 +48,7 @@ class _Last:
         )
 
 
-class Watch:
+class Watch(Learner):
     watching = True
 
     def __init__(
@@ -116,7 +115,7 @@ class Watch:
         self._last = _Last(slot, row, patience_slots, told.serial, told.tries, state_before)
         return patience_slots
 
-    def belief(self, slot: int) -> Outlook | None:
+    def outlook(self, slot: int) -> Outlook | None:
         last = self._last
         if last is None or last.state == self._states:
             return None
