@@ -14,8 +14,9 @@ from aoii.recordings.options import DateOrder
 LONGEST_STAMP = 80
 # These three ask only where digits are, so they match a stamp's shape as they do the stamp.
 _CLOCK = re.compile(
-    r"(?P<clock>(?P<hours>[0-9]{1,2}):(?P<minutes>[0-9]{2})"
-    r"(?::(?P<seconds>[0-9]{2})(?:[.,](?P<fraction>[0-9]+))?)?)"
+    r"(?:[0-9]{4}:[0-9]{1,2}:[0-9]{1,2} )?"  # Cameras and some loggers put colons in the date.
+    r"(?P<clock>(?P<hours>[0-9]{1,2}):(?P<minutes>[0-9]{1,2})"
+    r"(?::(?P<seconds>[0-9]{1,2})(?:[.,](?P<fraction>[0-9]+))?)?)"
 )
 _DOTTED_CLOCK = re.compile(
     r"(?<=[0-9] )(?P<clock>(?P<hours>[0-9]{1,2})\.(?P<minutes>[0-9]{2})\.(?P<seconds>[0-9]{2})"
@@ -33,7 +34,7 @@ _AFTER_CLOCK = re.compile(
     re.DOTALL,
 )
 _WEEKDAY = re.compile(r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\bat\b|(?<=[0-9])(st|nd|rd|th|t)\b")
-_DATE_FIELD = re.compile(r"[^\s/.,'_-]+")
+_DATE_FIELD = re.compile(r"[^\s/.,:'_-]+")
 _MONTH_NAMES = (
     "january february march april may june july august september october november december"
 )
@@ -62,7 +63,7 @@ class Surroundings(NamedTuple):
 
 def find_clock(stamp: str) -> re.Match[str] | None:
     """Groups: `clock`, and within it `hours`, `minutes`, `seconds` and `fraction`."""
-    return _CLOCK.search(stamp) or _COMPACT_CLOCK.match(stamp) or _DOTTED_CLOCK.search(stamp)
+    return _COMPACT_CLOCK.match(stamp) or _CLOCK.search(stamp) or _DOTTED_CLOCK.search(stamp)
 
 
 def read_surroundings(stamp: str) -> Surroundings | None:
