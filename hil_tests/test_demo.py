@@ -71,7 +71,7 @@ def test_a_budget(demo):
         ("--policy fixed", "needs period"),
         ("--slot 10ms", "must be at least"),
         ("--poll-cost 1 --polls-per-day 9", "Give one of them"),
-        ("--policy symmetric --polls-per-day 9", "needs the policy markov"),
+        ("--policy symmetric --polls-per-day 9", "cannot keep to polls_per_day"),
         ("--mode watch --heartbeat 1s", "must be from 1 to 65,535 slots"),
     ],
 )

@@ -3,13 +3,19 @@ import sys
 from math import ceil, log
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import given
 from hypothesis import strategies as st
 
 from aoii import Probe, Reply, make_policy
+from aoii.cli.main import main
+from aoii.config.learning import overridden_keys, read_learning
+from aoii.config.table import Table
+from aoii.config.values import ValueSpec
 from aoii.errors import UserError
 from aoii.model.threshold import r_limit
 from aoii.policies import BUILT_IN, make_policy_from
+from aoii.policies.interface import as_learner
 
 SETTING = {"states": 5, "poll_cost": 8.0, "success": 0.5}
 
@@ -143,3 +149,112 @@ def test_help_loads_no_heavy_library():
         "sys.exit('numpy' in sys.modules or 'matplotlib' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True).returncode == 0
+
+
+OWN = """
+class Plain:
+    def __init__(self, gain=1.0):
+        self.gain = float(gain)
+    def next_poll(self, slot):
+        return slot + 5
+    def observe(self, slot, reply):
+        pass
+
+class Open(Plain):
+    def __init__(self, **options):
+        self.options = options
+"""
+STATE, NUMBER = ValueSpec("door", ("shut", "open")), ValueSpec("soil", tolerance=2)
+LOGGED = ValueSpec("pressure")
+
+
+@pytest.fixture
+def own(tmp_path, monkeypatch):
+    (tmp_path / "own_policies.py").write_text(OWN)
+    monkeypatch.syspath_prepend(tmp_path)
+
+
+def learning(top, node=None, values=(STATE,)):
+    return read_learning(Table(top, "f"), Table(node or {}, "f", "nodes.n"), 60_000, None, values)
+
+
+def test_options_follow_the_name(own):
+    assert make_policy("own_policies:Plain(gain=1.5)").gain == 1.5
+    assert make_policy_from("fixed(period=10)", period=3).next_poll(0) == 9
+    given = make_policy_from("own_policies:Open(a=[1, -2], name='x)')", states=3).options
+    assert given == {"a": [1, -2], "name": "x)", "states": 3}
+
+
+@pytest.mark.parametrize(
+    ("policy", "complaint"),
+    [
+        ("fixed(10)", "cannot be read"),
+        ("fixed(period=10", "cannot be read"),
+        ("fixed(period=len('ab'))", "cannot be read"),
+        ("fixed(period=1, period=2)", "cannot be read"),
+        ("fixed(**{'period': 1})", "cannot be read"),
+        ("fixed(period=1)(period=2)", "cannot be read"),
+        (f"fixed(period={'[' * 4000})", "cannot be read"),
+        ("fixed(period=0)", "must be a whole number"),
+        ("fixed(perod=2)", "takes no 'perod'.*period"),
+        ("markov(states=2)", "states is 5 here"),
+        ("own_policies:Plain(gain='x')", "refused its options"),
+    ],
+    ids=lambda text: text[:30],
+)
+def test_bad_options_are_refused(own, policy, complaint):
+    with pytest.raises(UserError, match=complaint):
+        make_policy_from(policy, **SETTING)
+
+
+@pytest.mark.parametrize(("limit", "in_file"), [("polls_per_day", 9), ("max_silence", "9min")])
+def test_no_policy_ignores_a_limit(own, limit, in_file):
+    for policy in ("own_policies:Plain", "symmetric"):
+        with pytest.raises(UserError, match=f"cannot keep to {limit}"):
+            make_policy_from(policy, **SETTING, **{limit: 9})
+        with pytest.raises(UserError, match=f"nodes.n.{limit} would be ignored"):
+            learning({"policy": policy}, {limit: in_file})
+    facts = learning({"policy": "own_policies:Open", limit: in_file}).policy_options
+    assert make_policy_from("own_policies:Open", **facts).options[limit] == 9
+    assert learning({"policy": "elsewhere:Mine", limit: in_file}).policy == "elsewhere:Mine"
+
+
+def test_simulate_refuses_an_ignored_budget_and_warns_of_a_dropped_policy(own):
+    words = "simulate --policy fixed --policy own_policies:Plain --polls-per-day 9"
+    result = CliRunner().invoke(main, words.split())
+    assert result.exit_code == 2
+    assert "uses the last, own_policies:Plain" in result.stderr
+    assert "cannot keep to polls_per_day" in result.stderr
+
+
+def test_a_node_adds_options_unless_it_names_a_policy():
+    top = {"policy": "m:f(a=1)", "policy_options": {"b": "x", "c": 2}}
+    assert learning(top, {"policy_options": {"c": [True]}}).policy == "m:f(a=1, b='x', c=[True])"
+    assert learning(top, {"policy": "markov"}).policy == "markov"
+    assert overridden_keys(["policy"]) == {"policy", "policy_options"}
+    for bad in ({"a-b": 1}, {"a": float("inf")}, {"a=1, b": 2}):
+        with pytest.raises(UserError, match="must be named like a Python parameter"):
+            learning({"policy_options": bad})
+
+
+def test_the_default_policy_suits_the_values():
+    assert learning({}, values=(STATE, LOGGED)).policy == "markov"
+    for values in ((NUMBER,), (STATE, NUMBER), (STATE, STATE)):
+        assert learning({}, values=values).policy == "drift"
+    for top, period in (({}, 15), ({"period": 4}, 4), ({"polls_per_day": 24}, 60)):
+        logger = learning(top, values=(LOGGED,))
+        assert make_policy_from(logger.policy, **logger.policy_options).next_poll(0) == period - 1
+    with pytest.raises(UserError, match="cannot be auto"):
+        learning({"mode": "auto"}, values=(NUMBER,))
+    with pytest.raises(UserError, match="follows one state"):
+        make_policy_from("markov", tolerances=(2,), poll_cost=5)
+
+
+def test_a_plain_policy_gets_the_defaults(own):
+    learner = as_learner(make_policy("own_policies:Plain"))
+    learner.observe(10, Reply((1.5, None)))
+    learner.observe(12, None)
+    assert learner.index(17) == 7
+    assert (learner.outlook(17), learner.matrix(), learner.snapshot()) == (None, None, None)
+    assert (learner.least_threshold(17), learner.explain(17)) == (0, "")
+    assert (learner.needs_probe, learner.keeps_budget, learner.watching) == (True, False, False)

@@ -55,7 +55,7 @@ def changed(**changes):
         ({"nodes__first__mode": "wach"}, "mode cannot be 'wach'. Did you mean 'watch'?"),
         ({"heartbeat": "10s"}, "heartbeat must be from 1 to 65,535 slots of 30 s."),
         ({"polls_per_day": 9}, "polls_per_day takes the place of poll_cost"),
-        ({"max_silence": "1h", "policy": "symmetric"}, "max_silence needs the policy markov"),
+        ({"max_silence": "1h", "policy": "symmetric"}, "cannot keep to max_silence"),
         ({"nodes__first__polls_per_day": 9, "nodes__first__mode": "auto"}, "cannot bind a node"),
         ({"mqtt__host": "mqtt://hub", "mqtt__site": "a"}, "mqtt.host must be a bare name"),
         ({"mqtt__host": "hub", "mqtt__site": "a/#"}, "mqtt.site goes into topics"),

@@ -64,7 +64,7 @@ def was_given(name: str) -> bool:
 
 
 def polls_per_day() -> Decorator:
-    text = "A budget in place of --poll-cost: the markov policy finds the cost that spends it."
+    text = "A budget in place of --poll-cost: the policy finds the cost that spends it."
     return number("--polls-per-day", RANGES["polls_per_day"], None, text)
 
 
@@ -129,8 +129,26 @@ def workers() -> Decorator:
 
 
 def policy(default: str | None = DEFAULT_POLICY) -> Decorator:
-    text = f"{', '.join(BUILT_IN)}, or your own as module:factory."
-    return _option("--policy", default, text, "NAME")
+    """For a command that runs one policy. It warns if it is given several, and keeps the last."""
+
+    def last(ctx: click.Context, param: click.Parameter, given: tuple[str, ...]) -> str | None:
+        if len(set(given)) > 1:
+            click.echo(
+                f"Warning: this command takes one --policy, so it uses the last, {given[-1]}.",
+                err=True,
+            )
+        return given[-1] if given else None
+
+    text = f"{', '.join(BUILT_IN)}, or your own as module:factory. Options follow as in NAME(a=1)."
+    return click.option(
+        "--policy",
+        multiple=True,
+        default=[default] if default else [],
+        show_default=bool(default),
+        metavar="NAME",
+        callback=last,
+        help=text,
+    )
 
 
 def slot(default: str | None = None) -> Decorator:

@@ -30,7 +30,7 @@ _MOST_TOTAL_SLOTS = 100_000_000
 @options.polls_per_day()
 @options.sample_cost()
 @options.heartbeat()
-@click.option("--policy", metavar="NAME", help="One more to compare: your own, as module:factory.")
+@options.policy(None)
 @options.number(
     "--runs",
     Range(1, 1000, whole=True),

@@ -11,7 +11,6 @@ from aoii.cli.progress import progress_bar
 from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Problem
-from aoii.policies import BUILT_IN
 
 if TYPE_CHECKING:
     from aoii.lab.simulation.statistics import Estimate
@@ -76,7 +75,8 @@ def command(
 
     budget = None
     if polls_per_day is not None:
-        _check_budget(mode, policy)
+        if options.was_given("poll_cost"):
+            raise UserError("--polls-per-day takes the place of --poll-cost. Give one of them.")
         budget, poll_cost = DailyBudget(polls_per_day, DAY_MS / slot_ms), 0
     problem = Problem(states, r, success, poll_cost)
     experiment = Experiment(problem, policy, slots, seed, period, tell_success=not learn_success)
@@ -117,13 +117,6 @@ def command(
     if budget:
         spent = end.poll_rate.mean * budget.slots_per_day
         click.echo(f"polls a day   {spent:,.1f} of {polls_per_day:g}, which the cost leaves out")
-
-
-def _check_budget(mode: str, policy: str) -> None:
-    if options.was_given("poll_cost"):
-        raise UserError("--polls-per-day takes the place of --poll-cost. Give one of them.")
-    if mode == "poll" and policy in BUILT_IN and policy != "markov":
-        raise UserError(f"Policy {policy!r} cannot keep to --polls-per-day. Use --policy markov.")
 
 
 def _show(estimate: "Estimate") -> str:

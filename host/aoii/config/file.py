@@ -6,13 +6,14 @@ from typing import Any
 
 from aoii.config.boards import Profile, check_sensor_pin, read_boards
 from aoii.config.broker import read_broker
-from aoii.config.learning import LEARNING_KEYS, PRICES, read_learning
+from aoii.config.learning import LEARNING_KEYS, overridden_keys, read_learning
 from aoii.config.radio import read_radio
 from aoii.config.sources import read_source
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.config.table import Table
 from aoii.config.timetable import shortest_slot_ms
 from aoii.config.toml_file import read_table
+from aoii.config.values import ValueSpec
 from aoii.durations import format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Range
@@ -45,7 +46,7 @@ def parse_testbed(
 ) -> Testbed:
     """A testbed from what a file at `origin` would hold."""
     given = {key: value for key, value in (settings or {}).items() if value is not None}
-    overridden = given.keys() | (PRICES if PRICES & given.keys() else set())
+    overridden = overridden_keys(given)
     return _read_testbed(
         Table(_without(content, overridden) | given, origin), Path(origin), overridden
     )
@@ -155,16 +156,17 @@ def _read_node(
     if board and "pin" in source.settings:
         check_sensor_pin(table.table("source"), board, uses_radio="port" not in table)
 
+    names = names or _numbered(source.states)
     return NodeSpec(
         name,
         table.integer("id", 1, MAX_NODE),
         gateway,
         board,
-        names or _numbered(source.states),
+        names,
         source,
         sleep,
         table.number("weight", Range(1e-6, 1e6), 1),
-        *read_learning(top, table, slot_ms, source.r),
+        *read_learning(top, table, slot_ms, source.r, [ValueSpec("state", names)]),
     )
 
 

@@ -1,12 +1,23 @@
 """The settings of a node's learner. Each may stand at the top of the file, or in a node's table."""
 
+from collections.abc import Collection, Sequence
+from math import ceil
 from typing import Any, NamedTuple
 
 from aoii.config.table import Table
-from aoii.durations import format_duration
+from aoii.config.values import ValueSpec
+from aoii.durations import DAY_MS, format_duration
+from aoii.errors import UserError, suggest
 from aoii.model.parameters import RANGES
-from aoii.policies import BUILT_IN, DEFAULT_POLICY
 from aoii.policies.modes import DEFAULT_MODE, MODES
+from aoii.policies.registry import (
+    BUILT_IN,
+    DEFAULT_POLICY,
+    LIMITS,
+    PolicyNotFoundError,
+    check_limits,
+    split_policy,
+)
 from aoii_protocol.frames import MAX_HEARTBEAT_SLOTS
 from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
 
@@ -14,49 +25,120 @@ DEFAULT_POLL_COST = 5
 PRICES = {"poll_cost", "polls_per_day"}
 """Two ways to say one thing, so either takes the place of the other."""
 _NUMBERS = ("poll_cost", "polls_per_day", "success", "r", "period", "horizon")
-LEARNING_KEYS = ("policy", "mode", "sample_cost", "heartbeat", "max_silence", *_NUMBERS)
+LEARNING_KEYS = (
+    "policy",
+    "policy_options",
+    "mode",
+    "sample_cost",
+    "heartbeat",
+    "max_silence",
+    *_NUMBERS,
+)
+# A node whose picture cannot be wrong gives a learner nothing to go by, so it is read this often.
+_LOGGING_PERIOD_MS = 15 * 60_000
 
 
 class Learning(NamedTuple):
     policy: str
+    """With the file's `policy_options` in brackets, as --policy takes it."""
     policy_options: dict[str, Any]
+    """The facts, such as `poll_cost`, that the policy gets if it names them."""
     mode: str
     sample_cost: float
     heartbeat_slots: int
 
 
-def read_learning(top: Table, own: Table, slot_ms: int, r: float | None) -> Learning:
-    """`r` is that of a synthetic source."""
-    policy, mode, sample_cost = DEFAULT_POLICY, DEFAULT_MODE, 0.0
-    heartbeat_slots = DEFAULT_HEARTBEAT_SLOTS
-    options: dict[str, Any] = {"poll_cost": DEFAULT_POLL_COST, "r": r}
+def overridden_keys(given: Collection[str]) -> set[str]:
+    """The file's keys that no longer count when a command gives these."""
+    keys = set(given)
+    if keys & PRICES:
+        keys |= PRICES
+    return keys | {"policy_options"} if "policy" in keys else keys
+
+
+def read_learning(
+    top: Table, own: Table, slot_ms: int, r: float | None, values: Sequence[ValueSpec]
+) -> Learning:
+    """Reads the learning settings of a node with these `values`. `r` is a synthetic source's."""
+    mode, sample_cost, heartbeat_slots = DEFAULT_MODE, 0.0, DEFAULT_HEARTBEAT_SLOTS
+    facts: dict[str, Any] = {"poll_cost": DEFAULT_POLL_COST, "r": r}
     for level in (top, own):
         if all(key in level for key in PRICES):
             level.refuse("polls_per_day", "takes the place of poll_cost. Give one of them.")
         if "poll_cost" in level:
-            options.pop("polls_per_day", None)
-        options |= {key: level.number(key, RANGES[key]) for key in _NUMBERS if key in level}
-        policy = _policy_name(level, policy)
+            facts.pop("polls_per_day", None)
+        facts |= {key: level.number(key, RANGES[key]) for key in _NUMBERS if key in level}
         mode = level.choice("mode", MODES, mode)
         sample_cost = level.number("sample_cost", RANGES["sample_cost"], sample_cost)
         if "heartbeat" in level:
             heartbeat_slots = _slots(level, "heartbeat", slot_ms, MAX_HEARTBEAT_SLOTS)
         if "max_silence" in level:
-            options["max_silence"] = _slots(level, "max_silence", slot_ms, 10**9)
+            facts["max_silence"] = _slots(level, "max_silence", slot_ms, 10**9)
 
-    for key in ("polls_per_day", "max_silence"):
-        if key in options and policy in BUILT_IN and policy != "markov":
-            (own if key in own else top).refuse(key, f"needs the policy markov, not {policy}.")
-    if "polls_per_day" in options and mode != "poll":
-        (own if "polls_per_day" in own else top).refuse(
+    def where(key: str) -> Table:
+        return own if key in own else top
+
+    name, options = _read_policy(top, own)
+    deciding = [value for value in values if value.slack is not None]
+    follows_state = len(deciding) == 1 and deciding[0].is_state
+    if not deciding and name in (None, "fixed") and "period" not in facts | options:
+        facts["period"] = _logging_period(facts, slot_ms)
+    name = name or (DEFAULT_POLICY if follows_state else "drift" if deciding else "fixed")
+
+    if mode == "auto" and not follows_state:
+        where("mode").refuse(
+            "mode",
+            "cannot be auto for a node with numbers or several states. "
+            "Give that node mode poll or watch.",
+        )
+    if "polls_per_day" in facts and mode != "poll":
+        where("polls_per_day").refuse(
             "polls_per_day", f"cannot bind a node in mode {mode}. Give that node a poll_cost."
         )
-    return Learning(policy, options, mode, sample_cost, heartbeat_slots)
+    for limit in LIMITS if mode != "watch" else ():
+        try:
+            check_limits(name, facts.keys() & {limit})
+        except PolicyNotFoundError:
+            break  # Only commands that run the policy need to find it, and they check again.
+        except UserError as error:
+            where(limit).refuse(limit, f"would be ignored: {error}")
+    if options:
+        name += f"({', '.join(f'{key}={value!r}' for key, value in options.items())})"
+    return Learning(name, facts, mode, sample_cost, heartbeat_slots)
 
 
-def _policy_name(table: Table, default: str) -> str:
-    name = table.text("policy", default)
-    return name if ":" in name else table.choice("policy", BUILT_IN, default)
+def _read_policy(top: Table, own: Table) -> tuple[str | None, dict[str, Any]]:
+    """The policy's name, if the file has one, and its options. A new name inherits none."""
+    name = None
+    options: dict[str, Any] = {}
+    for level in (top, own):
+        if "policy" in level:
+            text = level.text("policy")
+            try:
+                name, options = split_policy(text)
+            except UserError as error:
+                level.refuse("policy", f"is wrong: {error}")
+            if ":" not in name and name not in BUILT_IN:
+                level.refuse("policy", f"cannot be {name!r}. {suggest(name, BUILT_IN)}")
+        table = level.table("policy_options")
+        for key, value in table.content.items():
+            try:
+                options[key] = split_policy(f"_({key}={value!r})")[1][key]
+            except (UserError, KeyError):
+                table.refuse(
+                    key,
+                    "must be named like a Python parameter, and hold finite numbers, text, "
+                    "true or false, or lists or tables of those.",
+                )
+    return name, options
+
+
+def _logging_period(facts: dict[str, Any], slot_ms: int) -> int:
+    """The period of a node that only logs. It takes the place of any limits in `facts`."""
+    period = max(round(_LOGGING_PERIOD_MS / slot_ms), 1)
+    if polls_per_day := facts.pop("polls_per_day", None):
+        period = ceil(DAY_MS / slot_ms / polls_per_day)
+    return int(min(period, facts.pop("max_silence", period)))
 
 
 def _slots(table: Table, key: str, slot_ms: int, most_slots: int) -> int:

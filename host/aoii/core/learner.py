@@ -67,7 +67,8 @@ class _NodeLearner(Adapter):
             self._parts["polling"] = policy.polling
         self._onlooker = None
         if self._follows_state and node.mode != "watch" and not super().has_model:
-            self._onlooker = as_learner(make_policy_from("symmetric", **options))
+            facts = {name: options.get(name) for name in ("states", "poll_cost", "success")}
+            self._onlooker = as_learner(make_policy_from("symmetric", **facts))
             self._parts["onlooker"] = self._onlooker
 
     @property

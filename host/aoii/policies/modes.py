@@ -5,7 +5,7 @@ from typing import Any
 from aoii.errors import UserError, suggest
 from aoii.model.parameters import check, label
 from aoii.policies.interface import Policy, as_learner
-from aoii.policies.registry import DEFAULT_POLICY, make_policy_from
+from aoii.policies.registry import DEFAULT_POLICY, make_policy_from, split_policy
 from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
 
 MODES = ("poll", "watch", "auto")
@@ -37,7 +37,7 @@ def make_learner(
     from aoii.policies.watching import Auto, Watch
 
     check(**{name: value for name, value in available.items() if value is not None})
-    if available.get("polls_per_day") is not None:
+    if (available | split_policy(policy)[1]).get("polls_per_day") is not None:
         raise UserError(
             f"Mode {mode!r} cannot keep to {label('polls_per_day')}, since a watching node reports "
             f"as often as its source changes. Give {label('poll_cost')}, or use mode 'poll'."
