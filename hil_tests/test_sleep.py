@@ -2,8 +2,7 @@ from functools import partial
 
 import pytest
 
-from aoii.core.energy import Usage, mean_current_ma, polled_usage
-from aoii.core.hardware import Hardware
+from aoii.core.energy import Hardware, Usage, mean_current_ma, polled_usage
 from aoii.lab.virtual.oscillator import WANDER, Oscillator
 from aoii_protocol.frames import Call, Poll, Sync
 from aoii_protocol.packets import kind_of

@@ -4,9 +4,8 @@ from functools import partial
 
 import pytest
 
-from aoii.core.energy import Usage, mean_current_ma, watching_usage
+from aoii.core.energy import Hardware, Usage, mean_current_ma, watching_usage
 from aoii.core.events import Contact
-from aoii.core.hardware import Hardware
 from aoii.lab.simulation.watch_loop import run_transmissions
 from aoii.lab.simulation.worlds import SeededWorld
 from aoii.lab.virtual.oscillator import WANDER, Oscillator

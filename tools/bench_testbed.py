@@ -7,8 +7,7 @@ import sys
 import time
 from typing import Any
 
-from aoii.core.energy import battery_days, mean_current_ma
-from aoii.core.hardware import Hardware
+from aoii.core.energy import Hardware, battery_days, mean_current_ma
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
 from aoii.lab.demo import demo_testbed, synthetic_nodes

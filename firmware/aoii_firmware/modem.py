@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
 _PRIVATE_SYNC_WORD = 0x12
 _TCXO_START_US = 5000  # the driver's 1 ms is too short for many boards
+_BUSY_TIMEOUT_US = 7000
 
 # What the driver has no call for.
 _SX1262_GET_PACKET_TYPE = 0x11
@@ -36,8 +37,8 @@ class _ReceiveEnable:
         self._pin.value(0)
 
 
-def open_modem(board: "dict[str, Any]", radio: "dict[str, Any]") -> "Any":
-    """Resets the chip and configures it, once and for all.
+def open_modem(board: "dict[str, Any]", radio: "dict[str, Any]", may_resume: bool) -> "Any":
+    """Configures the chip, once and for all. It is reset first, unless it can be resumed.
 
     Every setting is given, since the SX127x driver's defaults are not the chip's. `rx_boost` and
     `pa_ramp_us` are left out: the first raises on an SX127x and the second writes a wrong value.
@@ -55,7 +56,6 @@ def open_modem(board: "dict[str, Any]", radio: "dict[str, Any]") -> "Any":
     common = {
         "spi": spi,
         "cs": Pin(board["cs"], Pin.OUT, value=1),
-        "reset": Pin(board["reset"]),
         "ant_sw": _ReceiveEnable(board["rx_enable"]) if "rx_enable" in board else None,
     }
     config = {
@@ -73,16 +73,24 @@ def open_modem(board: "dict[str, Any]", radio: "dict[str, Any]") -> "Any":
         config["tx_ant"] = "PA_BOOST"  # the default pin has no antenna on these boards
         config["output_power"] = min(radio["power_dbm"], 17)  # at 20 the driver writes a low power
         config["lna_gain"] = None  # automatic
-        return lora.SX1276(dio0=Pin(board["dio0"]), lora_cfg=config, **common)
+        reset = Pin(board["reset"])
+        return lora.SX1276(dio0=Pin(board["dio0"]), reset=reset, lora_cfg=config, **common)
+
+    common["busy"] = Pin(board["busy"])
+    common["dio1"] = Pin(board["dio1"])  # without it the driver never enables an interrupt
+    common["dio2_rf_sw"] = board.get("dio2_switch", False)
+    common["lora_cfg"] = config
+    return (may_resume and _resume_sx1262(board, common)) or _reset_sx1262(board, common)
+
+
+def _reset_sx1262(board: "dict[str, Any]", arguments: "dict[str, Any]") -> "Any":
+    import lora
 
     modem = lora.SX1262(
-        busy=Pin(board["busy"]),
-        dio1=Pin(board["dio1"]),  # without it the driver never enables an interrupt
-        dio2_rf_sw=board.get("dio2_switch", False),
+        reset=Pin(board["reset"]),
         dio3_tcxo_millivolts=board.get("tcxo_mv"),
         dio3_tcxo_start_time_us=_TCXO_START_US,
-        lora_cfg=config,
-        **common,
+        **arguments,
     )
     if board.get("dc_dc"):
         modem._cmd("BB", _SX1262_SET_REGULATOR_MODE, 1)  # halves the current
@@ -91,6 +99,28 @@ def open_modem(board: "dict[str, Any]", radio: "dict[str, Any]") -> "Any":
     # The chip's own calibration at power-on fails while its TCXO is still off.
     modem.calibrate()
     modem.calibrate_image()
+    return modem
+
+
+def _resume_sx1262(board: "dict[str, Any]", arguments: "dict[str, Any]") -> "Any":
+    """A driver for a chip in warm sleep, or None if the chip has lost what it was told.
+
+    Warm sleep keeps the TCXO's settings and the calibration, which take over 25 ms to make anew.
+    """
+    import lora
+
+    class Resumed(lora.SX1262):  # type: ignore[misc]
+        def _wakeup(self) -> None:
+            # The constructor comes here first, before it puts the chip back in LoRa mode.
+            super()._wakeup()
+            if has_lost_settings(self, board):
+                raise RuntimeError("the chip was reset in its sleep")
+
+    try:
+        modem = Resumed(reset=None, **arguments)
+    except RuntimeError:
+        return None
+    modem._busy_timeout = _BUSY_TIMEOUT_US + _TCXO_START_US  # the driver was told of no TCXO
     return modem
 
 

@@ -2,6 +2,7 @@
 
 import select
 
+from aoii_firmware.board import Board
 from aoii_firmware.clock import Clock, Signal
 from aoii_firmware.link import Link
 from aoii_firmware.modem import has_lost_settings, open_modem
@@ -18,16 +19,21 @@ _DRIVER_ERRORS = (RuntimeError, OSError, ImportError)
 
 
 class Radio(Link):
-    """After any fault the modem is dropped, and the next use resets the chip."""
+    """The link of a gateway or a radio node. It leaves the chip alone until that is needed.
 
-    KEPT = ("faults", "airtime_spent")
+    After any fault the modem is dropped, and the next use resets the chip.
+    """
 
-    def __init__(self, clock: Clock, board: "dict[str, Any]", settings: "dict[str, Any]") -> None:
+    KEPT = ("faults", "airtime_spent", "_is_asleep", "_is_proven")
+
+    def __init__(self, clock: Clock, board: Board, settings: "dict[str, Any]") -> None:
         self._clock = clock
         self._board = board
         self._settings = settings
         self._modem: Any = None
         self._listening = False
+        self._is_asleep = False
+        self._is_proven = False  # whether a packet has come in since the modem was opened
         self._ledger = DutyLedger(settings["duty_permille"])
         self.signal = Signal()
         self._events = select.poll()
@@ -112,6 +118,7 @@ class Radio(Link):
             return None
         if packet is True or not packet:
             return None
+        self._is_proven = True
         self.heard_at_ms = self._clock.now_ms()
         self.rssi_dbm = packet.rssi
         self.snr_quarter_db = packet.snr
@@ -120,25 +127,33 @@ class Radio(Link):
     def sleep(self) -> None:
         # The driver will not put a chip in error to sleep. The second try resets it first.
         for _ in range(2):
+            if self._is_asleep:
+                break
             try:
                 self._idle_modem().sleep()
-                return
+                self._is_asleep = True
             except _DRIVER_ERRORS:
                 self._fail()
+        self._board.feed_radio(False)
 
     def restart(self) -> None:
         self._modem = None
-        self._listening = False
+        self._listening = self._is_proven = False
 
     def _fail(self) -> None:
         self.faults += 1
         self.restart()
 
     def _idle_modem(self) -> "Any":
-        if self._modem is not None and has_lost_settings(self._modem, self._board):
+        profile = self._board.profile
+        self._board.feed_radio(True)
+        was_asleep, self._is_asleep = self._is_asleep, False
+        if self._modem is not None and has_lost_settings(self._modem, profile):
             self._fail()
         if self._modem is None:
-            self._modem = open_modem(self._board, self._settings)
+            # A chip that heard nothing in its last wake may be at fault, so that one is reset.
+            may_resume, self._is_proven = was_asleep and self._is_proven, False
+            self._modem = open_modem(profile, self._settings, may_resume)
             self._modem.set_irq_callback(self.signal.set)
         self._listening = False
         self._modem.standby()

@@ -46,7 +46,7 @@ def _run_role(settings: "dict[str, Any]") -> None:
 
     from aoii_firmware.radio import Radio
 
-    radio = Radio(clock, settings["board"], settings["radio"])
+    radio = Radio(clock, board, settings["radio"])
     if "node" in settings:
         from aoii_firmware.node import Node
 

@@ -31,3 +31,9 @@ def test_a_board_can_be_like_another():
 def test_pins_that_cannot_work_are_refused(settings, complaint):
     with pytest.raises(UserError, match=complaint):
         read(**settings)
+
+
+def test_a_board_that_has_another_use_for_an_inherited_vext_pin_has_no_vext():
+    assert "vext" not in read(like="heltec-v3", cs=36)
+    with pytest.raises(UserError, match="vext is 36, and so is cs"):
+        read(like="heltec-v3", cs=36, vext=36)

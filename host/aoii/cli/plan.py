@@ -148,5 +148,5 @@ def _print(testbed: "Testbed", plans: dict[str, "Plan"], success: float, mah: fl
             click.echo(f"{gateway.name} uses {share:.1%} of the airtime it is allowed.{warning}")
     click.echo(
         f"Estimates, for a symmetric source, success {success:g} and {mah:,g} mAh. "
-        "Currents are the chips' alone; a board draws more."
+        "Currents are published figures for the boards."
     )

@@ -6,10 +6,12 @@ from importlib.resources import files
 from typing import Any
 
 from aoii.config.table import Table
+from aoii.model.parameters import Range
 
 Profile = dict[str, Any]
 
 LAST_PIN = 48
+SLEEP_MA = Range(0, 1000)
 # By image: the pins that the processor has, less those of its flash chip.
 _FREE_PINS = {
     "ESP32_GENERIC": {*range(6), *range(12, 24), 25, 26, 27, *range(32, 40)},
@@ -25,14 +27,30 @@ _BUS_PINS = ("sck", "mosi", "miso", "cs", "reset")
 _CHIP_PINS = {"sx1262": (*_BUS_PINS, "busy", "dio1"), "sx1276": (*_BUS_PINS, "dio0")}
 _OTHER_PINS = ("rx_enable", "button", "battery_pin", "battery_enable")
 _POWER_CHIP_PINS = ("power_chip_sda", "power_chip_scl")
-_PINS = (*_BUS_PINS, "busy", "dio0", "dio1", *_OTHER_PINS, *_POWER_CHIP_PINS)
-_OUTPUTS = ("sck", "mosi", "cs", "reset", "rx_enable", "battery_enable", *_POWER_CHIP_PINS)
-_NUMBERS = {"tcxo_mv": (1600, 3300), "battery_percent": (100, 2000), "battery_enable_level": (0, 1)}
-_FLAGS = ("dio2_switch", "dc_dc")
+# Parts that a board can do without, each by all its keys.
+_EXTRAS = (("vext", "vext_level", "vext_feeds_radio"), ("display_sda", "display_scl"))
+_EXTRA_PINS = ("vext", "display_sda", "display_scl")
+_PINS = (*_BUS_PINS, "busy", "dio0", "dio1", *_OTHER_PINS, *_POWER_CHIP_PINS, *_EXTRA_PINS)
+_INPUTS = ("miso", "busy", "dio0", "dio1", "button", "battery_pin")
+_MAY_SHARE = (
+    ("battery_enable", "vext"),
+    ("power_chip_sda", "display_sda"),
+    ("power_chip_scl", "display_scl"),
+)
+_NUMBERS = {
+    "tcxo_mv": (1600, 3300),
+    "battery_percent": (100, 2000),
+    "battery_enable_level": (0, 1),
+    "vext_level": (0, 1),
+}
+_FLAGS = ("dio2_switch", "dc_dc", "vext_feeds_radio")
 _NEEDS = {
     "battery_pin": "battery_percent",
     "battery_enable": "battery_enable_level",
     "power_chip_sda": "power_chip_scl",
+    "vext": "vext_level",
+    "vext_feeds_radio": "vext",
+    "display_sda": "display_scl",
 }
 
 
@@ -62,7 +80,7 @@ def check_sensor_pin(source: Table, profile: Profile, uses_radio: bool) -> None:
 def _read_profiles(parent: Table, known: dict[str, Profile]) -> dict[str, Profile]:
     profiles = dict(known)
     for name, table in parent.named_tables("boards"):
-        table.allow("like", "title", "image", "chip", *_PINS, *_NUMBERS, *_FLAGS)
+        table.allow("like", "title", "image", "chip", "sleep_ma", *_PINS, *_NUMBERS, *_FLAGS)
         profile = dict(profiles[table.choice("like", profiles)]) if "like" in table else {}
         profile["title"] = table.text("title", name)
         profile["image"] = table.choice("image", IMAGES, profile.get("image"))
@@ -71,26 +89,42 @@ def _read_profiles(parent: Table, known: dict[str, Profile]) -> dict[str, Profil
         profile |= {key: table.integer(key, 0, LAST_PIN) for key in _PINS if key in table}
         profile |= {key: table.integer(key, *_NUMBERS[key]) for key in _NUMBERS if key in table}
         profile |= {key: table.flag(key, False) for key in _FLAGS if key in table}
+        if "sleep_ma" in table:
+            profile["sleep_ma"] = table.number("sleep_ma", SLEEP_MA)
+        for keys in _EXTRAS:
+            # A board that is only like another, and has other uses for those pins, lacks the part.
+            if not any(key in table for key in keys) and any(_fault(profile, key) for key in keys):
+                profile = {key: value for key, value in profile.items() if key not in keys}
         needed = [*_CHIP_PINS.get(profile.get("chip", ""), ())]
         needed += [partner for key, partner in _NEEDS.items() if key in profile]
         for key in needed:
             if key not in profile:
                 table.refuse(key, "is missing, and the other settings of this board need it.")
-        _check_pins(table, profile)
+        for key in _pins_of(profile):
+            if fault := _fault(profile, key):
+                table.refuse(key, f"is {profile[key]}, {fault}")
         profiles[name] = profile
     return profiles
 
 
-def _check_pins(table: Table, profile: Profile) -> None:
-    """A pin that cannot do its job would crash the board at every boot."""
-    image = profile["image"]
-    users: dict[int, str] = {}
-    for key in (*_CHIP_PINS.get(profile.get("chip", ""), ()), *_OTHER_PINS, *_POWER_CHIP_PINS):
-        if (pin := profile.get(key)) is None:
-            continue
-        if pin not in _FREE_PINS[image]:
-            table.refuse(key, f"is {pin}, which is no free pin under {image}. Check `image` too.")
-        if key in _OUTPUTS and image == "ESP32_GENERIC" and pin >= _FIRST_INPUT_ONLY_PIN:
-            table.refuse(key, f"is {pin}, which on an ESP32 can only be an input.")
-        if users.setdefault(pin, key) != key:
-            table.refuse(key, f"is {pin}, and so is {users[pin]}. Give each a pin of its own.")
+def _pins_of(profile: Profile) -> list[str]:
+    """The keys of the pins that the firmware uses on this board."""
+    radio = _CHIP_PINS.get(profile.get("chip", ""), ())
+    keys = (*radio, *_OTHER_PINS, *_POWER_CHIP_PINS, *_EXTRA_PINS)
+    return [key for key in keys if key in profile]
+
+
+def _fault(profile: Profile, key: str) -> str | None:
+    """Why that pin cannot do its job, which would crash the board at every boot."""
+    keys, image = _pins_of(profile), profile["image"]
+    if key not in keys:
+        return None
+    pin = profile[key]
+    if pin not in _FREE_PINS[image]:
+        return f"which is no free pin under {image}. Check `image` too."
+    if key not in _INPUTS and image == "ESP32_GENERIC" and pin >= _FIRST_INPUT_ONLY_PIN:
+        return "which on an ESP32 can only be an input."
+    for other in keys[: keys.index(key)]:
+        if profile[other] == pin and (other, key) not in _MAY_SHARE:
+            return f"and so is {other}. Give each a pin of its own."
+    return None

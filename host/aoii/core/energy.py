@@ -1,27 +1,113 @@
-"""Estimates of a node's current, from figures for its chips. Nothing here was measured.
+"""The one estimate of a node's current, which plans, reports and simulated boards all use.
 
-A board adds its regulator, USB bridge and LEDs, and in deep sleep those outweigh the chips.
+A `Usage` says where a node's time goes, and `mean_current_ma` prices it for some `Hardware`.
+The currents are published figures. None was measured here: docs/power-and-radio.md lists them.
 """
 
+import json
+from dataclasses import asdict, dataclass
 from math import sqrt
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
-from aoii.core.hardware import Hardware
-from aoii_protocol.frames import MAX_LEASE_SLOTS, Ack, Join, Poll, Reply, Report, Sync
+from aoii.config.boards import Profile, built_in_boards
+from aoii.config.radio import Radio
+from aoii.config.spec import NodeSpec
+from aoii_protocol.frames import (
+    MAX_LEASE_SLOTS,
+    Ack,
+    Appointment,
+    Change,
+    Frame,
+    Join,
+    Poll,
+    Reply,
+    Sample,
+    Sync,
+)
 from aoii_protocol.packets import packet_bytes
-from aoii_protocol.timing import ANSWER_WAIT_MS, BOOTS_TO_BREAK_EVEN, RETRY_TURNS, doubt_ms
+from aoii_protocol.timing import (
+    ANSWER_WAIT_MS,
+    BOOTS_TO_BREAK_EVEN,
+    RETRY_TURNS,
+    TRIES_PER_WAKE,
+    doubt_ms,
+)
 
 BATTERY_MAH = 1000
 BOOT_MS = 600
-"""From reset until precompiled firmware runs."""
+"""From reset until the firmware runs."""
 WAKE_MS = 10
 """CPU time for each packet, timer or other event."""
+PULL_MA = 0.073
+"""3.3 V across an internal pull resistor of 45 kΩ, while its switch is closed."""
 
-_AWAKE_MA = {"ESP32_GENERIC": 45.0, "ESP32_GENERIC_S3": 32.0}
-_LIGHT_SLEEP_MA = {"ESP32_GENERIC": 0.8, "ESP32_GENERIC_S3": 2.0}
-_DEEP_SLEEP_MA = 0.01
-_WAKES_PER_WINDOW = 3
+
+class _Processor(NamedTuple):
+    awake_ma: float
+    light_sleep_ma: float
+    assumed_sleep_ma: float
+    """For a board with no published figure: the highest of the boards here that have one."""
+
+
+_PROCESSORS = {
+    "ESP32_GENERIC": _Processor(45.0, 0.8, 0.9),
+    "ESP32_GENERIC_S3": _Processor(32.0, 2.0, 0.1),
+}
+_EVENTS_PER_EXCHANGE = 3  # the timer, the end of sending, and the answer or its deadline
 _HOST_ANSWER_MS = 20
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """What an estimate of airtime or current needs to know of a node. A store keeps it too."""
+
+    board: Profile
+    radio: Radio | None
+    sleep: str
+    read_ms: int
+    tail_bytes: int = 0
+    pulls: int = 0
+    """How many switches have an internal pull resistor."""
+    sensor_idle_ma: float = 0.0
+    sensor_read_ma: float = 0.0
+
+    @classmethod
+    def of(cls, node: NodeSpec) -> Self:
+        return cls(
+            node.board,
+            node.gateway.radio,
+            node.sleep,
+            node.source.read_ms,
+            sum(node.tail_widths),
+            int(node.source.settings.get("pull", "none") != "none"),
+        )
+
+    @classmethod
+    def from_json(cls, text: str) -> Self:
+        fields = json.loads(text)
+        # A store of version 0.1 has no sleep currents, but it names the board.
+        titled = {board["title"]: board for board in built_in_boards().values()}
+        fields["board"] = titled.get(fields["board"].get("title"), {}) | fields["board"]
+        return cls(**fields | {"radio": fields["radio"] and Radio(**fields["radio"])})
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @property
+    def sleep_ma(self) -> float:
+        """The whole board's current in deep sleep, which it draws at other times as well."""
+        return float(self.board.get("sleep_ma", _PROCESSORS[self.board["image"]].assumed_sleep_ma))
+
+    @property
+    def is_sleep_ma_assumed(self) -> bool:
+        return "sleep_ma" not in self.board
+
+    def airtime_ms(self, length: int) -> float:
+        return self.radio.airtime_ms(length) if self.radio else 0
+
+    def frame_ms(self, kind: type[Frame]) -> float:
+        """The airtime of such a frame to or from this node."""
+        return self.airtime_ms(packet_bytes(kind) + self.tail_bytes * kind.HAS_TAIL)
 
 
 class Usage(NamedTuple):
@@ -32,41 +118,78 @@ class Usage(NamedTuple):
     light_sleep_ms: float
     receive_ms: float
     transmit_ms: float
+    readings: float = 0
 
 
-def mean_current_ma(node: Hardware, usage: Usage) -> float:
+def mean_current_ma(node: Hardware, usage: Usage, closed_share: float = 0.5) -> float:
+    """The mean current, if switches with a pull resistor are closed for that share of the time."""
     board, radio = node.board, node.radio
     assert radio
+    processor = _PROCESSORS[board["image"]]
     receive_ma = 10.3 if board["chip"] == "sx1276" else 4.6 if board.get("dc_dc") else 9.0
     transmit_ma = 90.0 if radio.power_dbm <= 17 or board["chip"] == "sx1276" else 118.0
     charge = (
-        usage.awake_ms * _AWAKE_MA[board["image"]]
-        + usage.light_sleep_ms * _LIGHT_SLEEP_MA[board["image"]]
-        + (usage.total_ms - usage.awake_ms - usage.light_sleep_ms) * _DEEP_SLEEP_MA
+        usage.awake_ms * processor.awake_ma
+        + usage.light_sleep_ms * processor.light_sleep_ma
         + usage.receive_ms * receive_ma
         + usage.transmit_ms * transmit_ma
+        + usage.readings * node.read_ms * node.sensor_read_ma
     )
-    return charge / usage.total_ms
+    steady_ma = node.sleep_ma + node.sensor_idle_ma + node.pulls * closed_share * PULL_MA
+    return steady_ma + charge / usage.total_ms
 
 
 def battery_days(current_ma: float, battery_mah: float = BATTERY_MAH) -> float:
     return battery_mah / current_ma / 24
 
 
+def timer_usage(node: Hardware, period_ms: float) -> Usage:
+    """One period of the simplest rival: a node that wakes, reads, sends once and sleeps."""
+    transmit_ms = node.frame_ms(Sample)
+    work = Usage(period_ms, node.read_ms + transmit_ms + 2 * WAKE_MS, 0, 0, transmit_ms, 1)
+    return _with_rests(node, work, [(1, period_ms)])
+
+
+def appointment_usage(
+    node: Hardware, slot_ms: int, poll_rate: float, success: float, awake_ms: float | None = None
+) -> Usage:
+    """One appointment of a node that has `poll_rate` of them a slot, and the sleep before it.
+
+    `success` is the chance that one try is answered. `awake_ms` is the time that the node was
+    measured to be awake for each appointment, and takes the place of the estimate.
+    """
+    period_ms = slot_ms / max(poll_rate, 1e-9)
+    work = _speaking_first(node, period_ms, Sample, Appointment, success)
+    usage = _with_rests(node, work, [(1, period_ms)])
+    return usage if awake_ms is None else usage._replace(awake_ms=awake_ms)
+
+
+def pin_usage(node: Hardware, slot_ms: int, report_rate: float, success: float) -> Usage:
+    """One report of a watcher that sleeps on its pins, and wakes `report_rate` times a slot.
+
+    The rate counts changes and heartbeats, and not the tries that each takes.
+    """
+    period_ms = slot_ms / max(report_rate, 1e-9)
+    work = _speaking_first(node, period_ms, Change, Ack, success)
+    return _with_rests(node, work, [(1, period_ms)])
+
+
+def watching_usage(node: Hardware, slot_ms: int, report_rate: float, success: float) -> Usage:
+    """One slot of a watcher that senses in each, and tries `report_rate` reports a slot."""
+    work = _tries(node, slot_ms, Change, Ack, report_rate, success)
+    work = work._replace(awake_ms=work.awake_ms + node.read_ms + WAKE_MS, readings=1)
+    return _with_rests(node, work, [(1, slot_ms)])
+
+
 def polled_usage(node: Hardware, slot_ms: int, poll_rate: float, success: float) -> Usage:
-    """One cycle of a node that is polled `poll_rate` times a slot."""
-    airtime_ms = node.airtime_ms
+    """One cycle of a node that listens for `poll_rate` polls a slot, and takes probes."""
     cycle_slots = 1 / max(poll_rate * success, 1e-9)
     answers = 1 / sqrt(success)
-    transmit_ms = answers * airtime_ms(packet_bytes(Reply))
-    if node.sleep == "never":
-        total_ms = cycle_slots * slot_ms
-        return Usage(total_ms, total_ms, 0, total_ms - transmit_ms, transmit_ms)
 
     def window_ms(slots: float, heard: type[Poll | Sync] | None) -> float:
-        """One that hears its packet closes in the middle, on average."""
+        """A window that hears its packet closes in the middle, on average."""
         half_ms = doubt_ms(int(slots * slot_ms), 0, 0)
-        return half_ms * (1 if heard else 2) + airtime_ms(packet_bytes(heard or Join))
+        return half_ms * (1 if heard else 2) + node.frame_ms(heard or Join)
 
     wait_slots = max(cycle_slots - 1 / success, 0)
     renewals, last_lease = divmod(wait_slots, MAX_LEASE_SLOTS + 1)
@@ -79,39 +202,50 @@ def polled_usage(node: Hardware, slot_ms: int, poll_rate: float, success: float)
         *((min(max(wait_slots - n, 0), 1), window_ms(n + 1, None), 1) for n in range(RETRY_TURNS)),
     ]
     receive_ms = sum(count * length_ms for count, length_ms, _ in windows)
+    transmit_ms = answers * node.frame_ms(Reply)
     readings = answers + min(wait_slots, 1)
     busy_ms = receive_ms + transmit_ms + readings * node.read_ms
-    busy_ms += sum(count for count, _, _ in windows) * _WAKES_PER_WINDOW * WAKE_MS
-    rests = [(count, slots * slot_ms) for count, _, slots in windows]
-    return _with_rests(node, cycle_slots * slot_ms, busy_ms, rests, receive_ms, transmit_ms)
+    busy_ms += sum(count for count, _, _ in windows) * _EVENTS_PER_EXCHANGE * WAKE_MS
+    work = Usage(cycle_slots * slot_ms, busy_ms, 0, receive_ms, transmit_ms, readings)
+    return _with_rests(node, work, [(count, slots * slot_ms) for count, _, slots in windows])
 
 
-def watching_usage(node: Hardware, slot_ms: int, report_rate: float, success: float) -> Usage:
-    """One slot of a node that senses in each, and tries `report_rate` reports a slot."""
-    transmit_ms = report_rate * node.airtime_ms(packet_bytes(Report))
-    if node.sleep == "never":
-        return Usage(slot_ms, slot_ms, 0, slot_ms - transmit_ms, transmit_ms)
-    heard_ms = _HOST_ANSWER_MS + node.airtime_ms(packet_bytes(Ack))
-    unheard_ms = ANSWER_WAIT_MS + node.airtime_ms(packet_bytes(Join))
-    receive_ms = report_rate * (success * heard_ms + (1 - success) * unheard_ms)
-    wakes = 1 + report_rate * _WAKES_PER_WINDOW
-    busy_ms = receive_ms + transmit_ms + node.read_ms + wakes * WAKE_MS
-    return _with_rests(node, slot_ms, busy_ms, [(1, slot_ms)], receive_ms, transmit_ms)
+def _speaking_first(
+    node: Hardware, total_ms: float, frame: type[Frame], answer: type[Frame], success: float
+) -> Usage:
+    """The work of one wake in which the node reads once, and tries until it is answered."""
+    tries = sum((1 - success) ** misses for misses in range(TRIES_PER_WAKE))
+    work = _tries(node, total_ms, frame, answer, tries, success)
+    return work._replace(awake_ms=work.awake_ms + node.read_ms, readings=1)
 
 
-def _with_rests(
+def _tries(
     node: Hardware,
     total_ms: float,
-    busy_ms: float,
-    rests: list[tuple[float, float]],
-    receive_ms: float,
-    transmit_ms: float,
+    frame: type[Frame],
+    answer: type[Frame],
+    tries: float,
+    success: float,
 ) -> Usage:
-    """`rests` are so many of such a length."""
+    """The work of sending a frame so many times, and listening for the answer to each."""
+    heard_ms = _HOST_ANSWER_MS + node.frame_ms(answer)
+    unheard_ms = ANSWER_WAIT_MS + node.frame_ms(Join)
+    receive_ms = tries * (success * heard_ms + (1 - success) * unheard_ms)
+    transmit_ms = tries * node.frame_ms(frame)
+    busy_ms = receive_ms + transmit_ms + tries * _EVENTS_PER_EXCHANGE * WAKE_MS
+    return Usage(total_ms, busy_ms, 0, receive_ms, transmit_ms)
+
+
+def _with_rests(node: Hardware, work: Usage, rests: list[tuple[float, float]]) -> Usage:
+    """Adds the boots and the sleep between `work`. Each of `rests` is (how many, length in ms)."""
+    total_ms = work.total_ms
+    if node.sleep == "never":
+        return work._replace(awake_ms=total_ms, receive_ms=total_ms - work.transmit_ms)
     boots = light_ms = 0.0
     for count, rest_ms in rests:
         is_deep = node.sleep == "deep" and rest_ms > BOOTS_TO_BREAK_EVEN * BOOT_MS
         boots += count * is_deep
+        # A node boots early, to be on time, and sleeps lightly for what is left.
         light_ms += count * (BOOT_MS / 2 if is_deep else rest_ms)
-    awake_ms = min(busy_ms + boots * BOOT_MS, total_ms)
-    return Usage(total_ms, awake_ms, min(light_ms, total_ms - awake_ms), receive_ms, transmit_ms)
+    awake_ms = min(work.awake_ms + boots * BOOT_MS, total_ms)
+    return work._replace(awake_ms=awake_ms, light_sleep_ms=min(light_ms, total_ms - awake_ms))

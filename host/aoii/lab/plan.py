@@ -5,8 +5,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from aoii.config.spec import NodeSpec
-from aoii.core.energy import battery_days, mean_current_ma, polled_usage, watching_usage
-from aoii.core.hardware import Hardware
+from aoii.core.energy import Hardware, battery_days, mean_current_ma, polled_usage, watching_usage
 from aoii.durations import DAY_MS
 from aoii.model.averages import averages
 from aoii.model.optimum import optimal_schedule

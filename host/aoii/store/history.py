@@ -7,7 +7,7 @@ from pathlib import Path
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
-from aoii.core.hardware import Hardware
+from aoii.core.energy import Hardware
 from aoii.errors import UserError, suggest
 from aoii.store.schema import explained, open_for_reading
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, Self
 
 from aoii.config.settings import source_crc
 from aoii.config.spec import NodeSpec
+from aoii.core.energy import Hardware
 from aoii.core.events import Contact, Notice, Polled, Reported
-from aoii.core.hardware import Hardware
 from aoii.errors import UserError
 from aoii.policies.interface import Probe
 from aoii.store.locks import lock_store

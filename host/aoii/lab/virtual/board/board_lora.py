@@ -34,7 +34,7 @@ class _Modem:
         self._incoming: RxPacket | None = None
         self._receiving = self._sending = self._sent = self._frozen = False
         bus.handlers.update({"packet": self._arrive, "sent": self._depart, "freeze": self._freeze})
-        bus.sleep(6)  # the reset pulse
+        bus.sleep(6 if wiring["reset"] else 1)  # the reset pulse, or waking from a warm sleep
 
     def _arrive(self, text: str, rssi_dbm: int, snr_quarter_db: int, crc_ok: bool) -> None:
         if crc_ok:
