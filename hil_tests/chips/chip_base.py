@@ -16,6 +16,8 @@ def note(event, **facts):
 
 
 class Chip:
+    TABLES = ()
+
     def __init__(self, wiring, raise_interrupt):
         self.wiring = wiring
         self._raise_interrupt = raise_interrupt
@@ -24,6 +26,17 @@ class Chip:
         bus.handlers["sent"] = self._sent
         bus.handlers["brown_out"] = self.reset
         self.forget()
+        if bus.facts["reset_cause"] == "deep":
+            with open("chip.state") as file:
+                for name, value in eval(file.read()).items():
+                    setattr(self, name, value)
+
+    def outlast_the_cpu(self):
+        """A deep sleep ends the board's process, but the chip keeps all that it holds."""
+        plain = (int, bool, str, bytes, bytearray)
+        kept = {name: value for name, value in self.__dict__.items() if isinstance(value, plain)}
+        with open("chip.state", "w") as file:
+            file.write(repr(dict(kept, **{name: getattr(self, name) for name in self.TABLES})))
 
     def reset(self):
         self.forget()

@@ -16,11 +16,17 @@ _held = set()
 _handlers = {}
 
 
+def _vext_is_on():
+    return _levels.get(_wiring.get("vext")) == 0
+
+
 def _interrupt():
     pin = _wiring[_chip.INTERRUPT_PIN]
     switch = _wiring.get("rx_enable")
     if switch and _levels.get(switch, 0) != (_chip.state == "receive"):
         raise AssertionError("the antenna switch points the wrong way")
+    if _wiring.get("switch_needs_vext") and not _vext_is_on():
+        raise AssertionError("the antenna switch has no supply")
     if pin in _handlers:
         _handlers[pin](Pin(pin))
 
@@ -92,12 +98,16 @@ class SPI:
 class I2C:
     def __init__(self, number, sda, scl):
         self._is_wired = _supply and (sda.number, scl.number) == (21, 22)
+        self._has_display = [sda.number, scl.number] == _wiring.get("display")
 
     def readfrom_mem(self, address, register, count):
         self._address(address)
         return bytes([_supply.read(register + offset) for offset in range(count)])
 
     def writeto_mem(self, address, register, data):
+        if self._has_display and (address, register) == (0x3C, 0):
+            note("display", commands=list(data))
+            return
         self._address(address)
         _supply.registers[register] = data[0]
         note("supply", **_supply.feeds())
@@ -110,7 +120,7 @@ class I2C:
 def _note_sleep(depth):
     """A pin that is not held floats, which can wake or reset the radio."""
     is_high = [_levels[_wiring[name]] and _wiring[name] in _held for name in ("cs", "reset")]
-    note("cpu_sleep", depth=depth, radio=_chip.state, pins_held=all(is_high))
+    note("cpu_sleep", depth=depth, radio=_chip.state, pins_held=all(is_high), vext=_vext_is_on())
 
 
 def lightsleep(duration_ms):
@@ -120,4 +130,5 @@ def lightsleep(duration_ms):
 
 def deepsleep(duration_ms):
     _note_sleep("deep")
+    _chip.outlast_the_cpu()
     board_machine.deepsleep(duration_ms)

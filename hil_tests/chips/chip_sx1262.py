@@ -39,6 +39,7 @@ _AFTER_RESET = {
 
 class Sx1262(Chip):
     INTERRUPT_PIN = "dio1"
+    TABLES = ("_settings", "_registers")
 
     def load_defaults(self):
         self._settings = dict(_AFTER_RESET)

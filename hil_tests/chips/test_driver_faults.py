@@ -40,7 +40,7 @@ def run_driver(chip_bench):
     """Runs a program in place of the gateway's firmware, and returns all that was noted."""
 
     def run(board, program, arrivals=()):
-        rig = chip_bench(board).rig
+        rig = chip_bench(board, wiring={"switch_needs_vext": False}).rig
         device = rig.devices["hub"]
         (device.folder / "main.py").write_text(PRELUDE.replace("{program}", program))
         (rig.devices["node"].folder / "main.py").write_text("")

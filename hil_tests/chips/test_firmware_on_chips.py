@@ -115,9 +115,40 @@ def test_the_radio_sleeps_whenever_the_cpu_does(chip_bench, noted, board, depth)
     assert score.wrong_replies == 0
     sleeps = noted(bench, "node", "cpu_sleep")
     assert depth in {each["depth"] for each in sleeps}
-    assert {(each["radio"], each["pins_held"]) for each in sleeps} == {("sleep", True)}
+    at_rest = {(each["radio"], each["pins_held"], each["vext"]) for each in sleeps}
+    assert at_rest == {("sleep", True, False)}
     meter = bench.rig.devices["node"].radio.meter
     assert meter.spent_ms("standby") < 0.001 * meter.spent_ms("sleep")
+
+
+def test_an_sx1262_is_resumed_after_a_deep_sleep_with_all_its_settings(chip_bench, noted):
+    bench = chip_bench(SX1262, sleep="deep", period=10)
+    assert bench.run(60)["node"].replies >= 5
+    assert len(noted(bench, "node", "reset")) < bench.rig.devices["node"].resets.count("deep")
+    sent = noted(bench, "node", "transmit")
+    assert sent == [sent[0]] * len(sent)
+    assert sent[0]["calibrated"]
+
+
+def test_an_sx1262_that_browns_out_in_a_deep_sleep_is_reset(chip_bench, noted):
+    bench = chip_bench(SX1262, sleep="deep", period=10)
+    node = bench.rig.devices["node"]
+    for _ in range(60):
+        score = bench.run(1)["node"]
+        if node.cpu.state == "deep":
+            (node.folder / "chip.state").write_text("{}")
+    assert score.replies == score.polls >= 5
+    sent = noted(bench, "node", "transmit")
+    assert sent == [sent[0]] * len(sent)
+
+
+@pytest.mark.parametrize("board", ["t3-s3", "t3-v1.6.1"])
+def test_the_display_is_put_to_sleep_once(chip_bench, noted, board):
+    bench = chip_bench(board, sleep="deep", period=10)
+    bench.run(15)
+    assert "deep" in bench.rig.devices["node"].resets
+    for name in ("hub", "node"):
+        assert [each["commands"][0] for each in noted(bench, name, "display")] == [0xAE]
 
 
 def test_a_chip_in_error_is_not_left_awake(chip_bench, noted, assert_right_again):
