@@ -26,7 +26,7 @@ def test_the_search_finds_floats():
 
 @pytest.mark.parametrize("package", ["aoii_firmware", "aoii_protocol"])
 def test_code_on_a_board_makes_no_float(package):
-    modules = [each for each in files(package).iterdir() if each.name.endswith(".py")]
+    modules = list(files(package).rglob("*.py"))
     assert modules
     assert [found for each in modules for found in floats_in(each.read_bytes())] == []
 

@@ -7,6 +7,7 @@ sleeps and has no windows, or when its reports have gone unacknowledged.
 """
 
 import binascii
+import json
 
 from aoii_firmware.board import Board
 from aoii_firmware.calls import LONGEST_CALL_GAP_MS, Calls
@@ -14,8 +15,8 @@ from aoii_firmware.clock import Clock
 from aoii_firmware.keyring import Keyring, Session, count_boot
 from aoii_firmware.link import Link
 from aoii_firmware.sampler import Sampler
+from aoii_firmware.sensors import Sensors
 from aoii_firmware.sleep import STAY_AWAKE_MS, Sleeper, put_back, values_of
-from aoii_firmware.sources import make_source
 from aoii_firmware.turns import Turns
 from aoii_firmware.windows import Windows
 from aoii_protocol import version_number
@@ -59,13 +60,15 @@ class Node:
         )
         self._longest_downlink_ms = link.airtime_ms(packet_bytes(Join))
         self._keyring = Keyring(self._id, binascii.unhexlify(settings["key"]))
-        self._sampler = Sampler(make_source(settings["source"], self._id), settings["states"])
+        with open("aoii_tuning.json") as file:
+            self._sensors = Sensors(settings["sensors"], json.load(file), self._id, board, clock)
+        self._sampler = Sampler(self._sensors, settings["states"])
         self._turns = Turns()
         self._windows = Windows(self._turns, self._longest_downlink_ms)
         self._sleeper = Sleeper(clock, board, settings["sleep"] == "deep")
         self._calls = Calls(self._id)
         sampler = self._sampler
-        self._kept = (self, sampler, sampler.source, self._turns, self._windows, self._calls, link)
+        self._kept = (self, sampler, self._turns, self._windows, self._calls, link)
         self._watching: Watching | None = None
         self._unheard = False
         self._listen_until_ms = 0
@@ -96,6 +99,7 @@ class Node:
             self._keyring.restore(saved[0])
             for part, values in zip(self._kept, saved[1]):
                 put_back(part, values)
+            self._sensors.restore(saved[3])
             if saved[2]:
                 self._start_watching(saved[2][0]).restore(saved[2])
         else:
@@ -104,7 +108,8 @@ class Node:
 
     def _save(self) -> "list[Any]":
         watching = self._watching.save() if self._watching else None
-        return [self._keyring.save(), [values_of(part) for part in self._kept], watching]
+        kept = [values_of(part) for part in self._kept]
+        return [self._keyring.save(), kept, watching, self._sensors.save()]
 
     def _wait(self, now_ms: int, window: tuple[int, int] | None, due: "list[int | None]") -> None:
         if not self._sleeps:
@@ -233,7 +238,7 @@ class Node:
     def _begin(self, terms: Join) -> None:
         self._turns.begin(terms.slot_ms)
         self._sampler.forget()
-        self._sampler.source.begin(terms.first_slot - 1, terms.chain_state)
+        self._sensors.begin(terms.first_slot - 1, terms.chain_state)
 
     def _battery_steps(self) -> int:
         if self._clock.now_ms() >= self._battery_due_ms:
@@ -250,7 +255,7 @@ class Node:
                 self._clock.now_ms() // 1000,
                 self._link.rssi_dbm,
                 self._link.snr_quarter_db,
-                min(self._sampler.faults, 0xFF),
+                min(self._sensors.faults, 0xFF),
                 min(self._link.faults, 0xFF),
             )
         else:

@@ -1,16 +1,15 @@
 """Reads the source for polls and for the probe that follows each."""
 
-from aoii_firmware.sources import Source
+from aoii_firmware.sensors import Sensors
 from aoii_protocol.frames import MAX_PROBE_AGE_SLOTS, SENSOR_FAULT, Reply
 
 
 class Sampler:
-    KEPT = ("faults", "probe_due", "_slot", "_before", "_after")
+    KEPT = ("probe_due", "_slot", "_before", "_after")
 
-    def __init__(self, source: Source, states: int) -> None:
-        self.source = source
+    def __init__(self, sensors: Sensors, states: int) -> None:
+        self._sensors = sensors
         self._states = states
-        self.faults = 0
         self.forget()
 
     def forget(self) -> None:
@@ -40,11 +39,5 @@ class Sampler:
         self.probe_due = False
 
     def read(self, slot: int) -> int:
-        try:
-            state = self.source.read(slot)
-            if 0 <= state < self._states:
-                return state
-        except Exception as error:  # a user's function may raise anything
-            print("aoii: sensor fault:", repr(error))
-        self.faults += 1
-        return SENSOR_FAULT
+        state = self._sensors.read(slot)[0]
+        return state if state < self._states else SENSOR_FAULT

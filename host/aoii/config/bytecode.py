@@ -12,9 +12,9 @@ import aoii_protocol
 def firmware_sources() -> dict[str, Path]:
     """Each file of the two packages, by its path in a board's lib folder."""
     return {
-        f"{package.__name__}/{path.name}": path
+        f"{package.__name__}/{path.relative_to(package.__path__[0]).as_posix()}": path
         for package in (aoii_protocol, aoii_firmware)
-        for path in sorted(Path(package.__path__[0]).glob("*.py"))
+        for path in sorted(Path(package.__path__[0]).rglob("*.py"))
     }
 
 

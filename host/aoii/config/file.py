@@ -1,28 +1,32 @@
 """Reads and checks a testbed file. docs/testbed-file.md lists the settings."""
 
+import logging
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from aoii.config.boards import Profile, check_sensor_pin, read_boards
+from aoii.config.boards import Profile, read_boards
 from aoii.config.broker import read_broker
-from aoii.config.learning import LEARNING_KEYS, overridden_keys, read_learning
-from aoii.config.radio import read_radio
-from aoii.config.sources import read_source
-from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
+from aoii.config.learning import LEARNING_KEYS, PRICES, overridden_keys, read_learning
+from aoii.config.radio import REGIONS, read_radio
+from aoii.config.sensors import read_sensors
+from aoii.config.spec import Battery, GatewaySpec, NodeSpec, Testbed
 from aoii.config.table import Table
 from aoii.config.timetable import shortest_slot_ms
 from aoii.config.toml_file import read_table
-from aoii.config.values import ValueSpec
 from aoii.durations import format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Range
-from aoii_protocol.frames import MAX_NODE, MAX_STATES
+from aoii_protocol.frames import MAX_NODE, Change, Sample
+from aoii_protocol.packets import MAX_PACKET_BYTES, packet_bytes
+
+log = logging.getLogger(__name__)
 
 FORMAT = 1
 LONGEST_SLOT_MS = 86_400_000
 _PORT_KEYS = ("port", "latency")
-_NODE_KEYS = ("id", "board", "gateway", "states", "source", "sleep", "weight")
+_NODE_KEYS = ("id", "board", "gateway", "states", "source", "sensors", "sleep", "weight")
+_POWER_KEYS = ("every_change", "battery", "sleep_ma")
 
 
 def load_testbed(
@@ -38,7 +42,10 @@ def load_testbed(
         if len(tables) != 1:
             raise UserError(f"--port needs a testbed with one gateway. Set the ports in {path}.")
         tables[0].content["port"] = port
-    return parse_testbed(top.content, settings, str(path))
+    testbed = parse_testbed(top.content, settings, str(path))
+    for warning in testbed.warnings:
+        log.warning("Warning: %s", warning)
+    return testbed
 
 
 def parse_testbed(
@@ -72,6 +79,8 @@ def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbe
     nodes: list[NodeSpec] = []
     for name, table in top.named_tables("nodes"):
         table.content = _without(table.content, overridden)
+        if PRICES & {*overridden} and "battery" in table:
+            table.content["battery"] = table.table("battery").without("days").content
         node = _read_node(name, table, top, gateways, boards, path.parent, slot_ms)
         for other in nodes:
             if other.id == node.id:
@@ -83,7 +92,7 @@ def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbe
     ports = (*gateways.values(), *(node.gateway for node in nodes if node.is_wired))
     _check_ports_differ(ports, top)
     broker = read_broker(top.table("mqtt"), path.parent) if "mqtt" in top else None
-    testbed = Testbed(path, slot_ms, ports, tuple(nodes), broker)
+    testbed = Testbed(path, slot_ms, ports, tuple(nodes), broker, tuple(top.warnings))
     least_ms = shortest_slot_ms(testbed)
     if slot_ms < least_ms:
         top.refuse(
@@ -128,7 +137,7 @@ def _read_node(
     for key in ("read_time", "pin"):
         if key in table:
             table.refuse(key, "belongs inside source = { ... }.")
-    table.allow(*_NODE_KEYS, *_PORT_KEYS, *LEARNING_KEYS)
+    table.allow(*_NODE_KEYS, *_POWER_KEYS, *_PORT_KEYS, *LEARNING_KEYS)
     if name in gateways:
         top.table("nodes").refuse(name, "has the name of a gateway. Rename one of them.")
     sleep = table.choice("sleep", ("never", "light", "deep"), "never")
@@ -148,43 +157,63 @@ def _read_node(
         gateway = gateways[table.choice("gateway", gateways, only)]
         board = _board_with_radio(table, boards)
 
-    names = _state_names(table)
-    table.require("source", 'An example: source = { kind = "pin", pin = 4 }')
-    source = read_source(table.table("source"), len(names) if names else None, folder)
-    if names and len(names) != source.states:
-        table.refuse("states", f"has {len(names)} states, but the source gives {source.states}.")
-    if board and "pin" in source.settings:
-        check_sensor_pin(table.table("source"), board, uses_radio="port" not in table)
-
-    names = names or _numbered(source.states)
-    return NodeSpec(
+    sensors = read_sensors(table, board, folder, slot_ms)
+    values = [value for sensor in sensors for value in sensor.values]
+    battery = _read_battery(table)
+    if battery and battery.days:
+        top = top.without("polls_per_day")
+    node = NodeSpec(
         name,
         table.integer("id", 1, MAX_NODE),
         gateway,
         board,
-        names,
-        source,
+        sensors,
         sleep,
         table.number("weight", Range(1e-6, 1e6), 1),
-        *read_learning(top, table, slot_ms, source.r, [ValueSpec("state", names)]),
+        *read_learning(top, table, slot_ms, sensors[0].r, values),
+        every_change=table.flag("every_change", False),
+        battery=battery,
+        sleep_ma=table.number("sleep_ma", Range(0, 1000)) if "sleep_ma" in table else None,
     )
+    _check_sensing(node, table)
+    return node
 
 
-def _numbered(states: int) -> tuple[str, ...]:
-    return tuple(map(str, range(states)))
-
-
-def _state_names(table: Table) -> tuple[str, ...] | None:
-    if "states" not in table:
+def _read_battery(node: Table) -> Battery | None:
+    if "battery" not in node:
         return None
-    names = table.content["states"]
-    if not isinstance(names, list):
-        return _numbered(table.integer("states", 2, MAX_STATES))
-    for name in names:
-        table.check_name("states", name)
-    if not 2 <= len({name.casefold() for name in names}) == len(names) <= MAX_STATES:
-        table.refuse("states", f"must be 2 to {MAX_STATES} names, no two alike.")
-    return tuple(names)
+    table = node.table("battery")
+    table.allow("mah", "days")
+    mah = table.number("mah", Range(1, 1e7))
+    if "days" not in table:
+        return Battery(mah)
+    node.exclude("battery.days", *sorted(PRICES))
+    return Battery(mah, table.number("days", Range(0.01, 36_500)))
+
+
+def _check_sensing(node: NodeSpec, table: Table) -> None:
+    """Checks what depends on all of a node's sensors together."""
+    key = "sensors" if "sensors" in table else "source"
+    if all(value.slack is None for value in node.values):
+        table.warn(
+            key,
+            "has no value with a tolerance, so the picture is never wrong and the node is read on "
+            "a timer. Give `tolerance` to the values that matter.",
+        )
+    length = packet_bytes(Sample if node.mode == "poll" else Change) + sum(node.tail_widths)
+    fewer = "Leave some values out with `values`, or give them fewer `decimals`"
+    if length > MAX_PACKET_BYTES:
+        table.refuse(
+            key, f"makes a packet of {length} bytes, and {MAX_PACKET_BYTES} is the most. {fewer}."
+        )
+    radio = node.gateway.radio
+    dwell_ms = REGIONS[radio.region].dwell_ms if radio else None
+    if radio and dwell_ms and radio.airtime_ms(length) > dwell_ms:
+        table.refuse(
+            key,
+            f"makes a packet last {radio.airtime_ms(length):.0f} ms, and {radio.region} allows "
+            f"{dwell_ms}. {fewer}, or lower radio.spreading_factor.",
+        )
 
 
 def _check_ports_differ(gateways: tuple[GatewaySpec, ...], top: Table) -> None:

@@ -5,6 +5,7 @@ import json
 import secrets
 import zlib
 from dataclasses import asdict
+from hashlib import sha256
 from importlib.util import decode_source
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,13 @@ from typing import Any
 from aoii.config.radio import Radio
 from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.errors import UserError
-from aoii_protocol.frames import BOOT_BYTES
+from aoii_protocol.frames import BOOT_BYTES, MAX_STATES
 from aoii_protocol.packets import check_of
 
 SETTINGS_FILE = "aoii.json"
+TUNING_FILE = "aoii_tuning.json"
 MAIN_FILE = "main.py"
+_MEANING_KEYS = ("invert", "gain", "offset", "function", "seed", "move_chance", "rows")
 _MAIN = b"import aoii_firmware.start\n\naoii_firmware.start.run()\n"
 
 
@@ -28,11 +31,40 @@ def board_files(spec: GatewaySpec | NodeSpec, slot_ms: int, key: bytes | None) -
         settings = _node_settings(spec, slot_ms, key)
         # A count that began at 0 after each flashing would bring back old session keys.
         files["aoii_boots"] = str(secrets.randbits(8 * BOOT_BYTES - 1)).encode()
-        if spec.source.file:
-            files["aoii_sensor.py"] = _sensor_code(spec.source.file)
+        files |= _sensor_files(spec)
+        files[TUNING_FILE] = tuning(spec)
     else:
         settings = _gateway_settings(spec, slot_ms)
     return files | {SETTINGS_FILE: json.dumps(settings).encode(), MAIN_FILE: _MAIN}
+
+
+def _modules(node: NodeSpec) -> dict[Path, str]:
+    """The name that each file of a user's function has on the board."""
+    paths = dict.fromkeys(sensor.file for sensor in node.sensors if sensor.file)
+    return {path: f"aoii_sensor{number or ''}" for number, path in enumerate(paths)}
+
+
+def _sensor_files(node: NodeSpec) -> dict[str, bytes]:
+    return {f"{module}.py": _sensor_code(path) for path, module in _modules(node).items()}
+
+
+def sensor_settings(node: NodeSpec) -> list[dict[str, Any]]:
+    """What the firmware's `Sensors` is flashed with."""
+    modules, flashed = _modules(node), []
+    for sensor in node.sensors:
+        # The number of bins is left open, since edges change over the air.
+        layout = [
+            [
+                key,
+                value.width,
+                value.least_steps,
+                MAX_STATES - 1 if sensor.edges else value.most_code,
+            ]
+            for key, value in zip(sensor.keys, sensor.values, strict=True)
+        ]
+        module = {"module": modules[sensor.file]} if sensor.file else {}
+        flashed.append(sensor.settings | module | {"values": layout})
+    return flashed
 
 
 def _sensor_code(path: Path) -> bytes:
@@ -54,20 +86,50 @@ def radio_crc(radio: Radio) -> int:
     return _crc(asdict(radio))
 
 
-def source_crc(node: NodeSpec) -> int:
-    return _crc(node.source.settings)
+def source_crc(node: NodeSpec) -> int | None:
+    """What firmware 0.1 says of its source, or None for a node that it could not run."""
+    released = node.sensors[0].released_settings
+    return None if released is None else _crc(released)
+
+
+def meaning_crc(node: NodeSpec) -> int:
+    """A digest of what a node's readings mean. When it changes, a store begins a new series."""
+    if (released := source_crc(node)) is not None:
+        return released
+    # Stores hold this number: what goes into it must never change.
+    return _crc(
+        [
+            [
+                sensor.kind,
+                sensor.edges,
+                {key: sensor.settings[key] for key in _MEANING_KEYS if key in sensor.settings},
+                [
+                    [v.name, v.states, v.unit, v.decimals, v.least_steps, v.width]
+                    for v in sensor.values
+                ],
+            ]
+            for sensor in node.sensors
+        ]
+    )
 
 
 def wiring_check(node: NodeSpec) -> bytes:
     """A digest of all that only flashing can change, which the node repeats when it joins."""
-    code = _sensor_code(node.source.file).decode() if node.source.file else None
-    wiring = json.dumps([node.source.settings, node.source.read_ms, code], sort_keys=True)
-    return check_of(wiring.encode())
+    files = {name: sha256(content).hexdigest() for name, content in _sensor_files(node).items()}
+    wiring = [sensor_settings(node), node.read_ms, files]
+    return check_of(json.dumps(wiring, sort_keys=True).encode())
 
 
 def tuning(node: NodeSpec) -> bytes:
     """The settings that change over the air, as the node keeps them in its flash."""
-    return json.dumps({"sleep": node.sleep}, separators=(",", ":")).encode()
+    settings = {
+        "sleep": node.sleep,
+        "every_change": node.every_change,
+        "followed": node.followed,
+        "tolerances": [value.slack_steps for value in node.values],
+        "sensors": [[each.edges, each.hysteresis] if each.edges else 0 for each in node.sensors],
+    }
+    return json.dumps(settings, separators=(",", ":")).encode()
 
 
 def _watchdog_ms(slot_ms: int) -> int:
@@ -94,11 +156,12 @@ def _node_settings(node: NodeSpec, slot_ms: int, key: bytes) -> dict[str, Any]:
         "node": {
             "id": node.id,
             "key": key.hex(),
-            "states": node.source.states,
+            "states": len(node.state_names),
             "sleep": node.sleep,
-            "read_ms": node.source.read_ms,
-            "source": node.source.settings,
-            "source_crc": source_crc(node),
+            "read_ms": node.read_ms,
+            "sensors": sensor_settings(node),
+            "wiring_check": wiring_check(node).hex(),
+            "source_crc": source_crc(node) or 0,
         },
     }
     if node.gateway.radio:

@@ -3,12 +3,12 @@
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from aoii.config.boards import Profile
 from aoii.config.broker import Broker
 from aoii.config.radio import Radio
-from aoii.config.sources import Source
+from aoii.config.sensors import SensorSpec
 from aoii.config.values import ValueSpec
 from aoii.errors import UserError, suggest
 
@@ -28,14 +28,37 @@ class GatewaySpec:
         return self.radio.airtime_ms(length) if self.radio else 0
 
 
+class Battery(NamedTuple):
+    mah: float
+    days: float | None = None
+    """How long it must last. This takes the place of the node's poll cost."""
+
+
+class Synthetic(NamedTuple):
+    """What the host needs to follow a node's synthetic chain."""
+
+    settings: dict[str, Any]
+    """As `make_chain` takes them."""
+    r: float | None
+
+
+class Source(NamedTuple):
+    """A node's first sensor, seen as one state."""
+
+    settings: dict[str, Any]
+    states: int
+    read_ms: int
+    r: float | None
+    is_synthetic: bool
+
+
 @dataclass(frozen=True, eq=False)
 class NodeSpec:
     name: str
     id: int
     gateway: GatewaySpec
     board: Profile
-    state_names: tuple[str, ...]
-    source: Source
+    sensors: tuple[SensorSpec, ...]
     sleep: str
     weight: float
     policy: str
@@ -43,10 +66,37 @@ class NodeSpec:
     mode: str
     sample_cost: float
     heartbeat_slots: int
+    every_change: bool = False
+    """Whether a watched pin reports even a level that has gone again before it could be sent."""
+    battery: Battery | None = None
+    sleep_ma: float | None = None
+    """The user's own figure for the board's current in deep sleep."""
 
     @cached_property
     def values(self) -> tuple[ValueSpec, ...]:
-        return (ValueSpec("state", self.state_names),)
+        return tuple(value for sensor in self.sensors for value in sensor.values)
+
+    @cached_property
+    def read_ms(self) -> int:
+        """How long a reading takes. The sensors measure together, and are then read in turn."""
+        converting_ms = max(sensor.convert_ms for sensor in self.sensors)
+        return converting_ms + sum(sensor.read_ms for sensor in self.sensors)
+
+    @property
+    def synthetic(self) -> Synthetic | None:
+        sensor = self.sensors[0]
+        return Synthetic(sensor.settings, sensor.r) if sensor.kind == "synthetic" else None
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The states of the followed value, if there is one."""
+        return () if self.followed is None else self.values[self.followed].states
+
+    @cached_property
+    def source(self) -> Source:
+        sensor = self.sensors[0]
+        settings = sensor.released_settings or sensor.settings
+        return Source(settings, len(self.state_names), self.read_ms, sensor.r, bool(self.synthetic))
 
     @cached_property
     def followed(self) -> int | None:
@@ -78,6 +128,8 @@ class Testbed:
     gateways: tuple[GatewaySpec, ...]
     nodes: tuple[NodeSpec, ...]
     broker: Broker | None
+    warnings: tuple[str, ...] = ()
+    """What is allowed in the file but is probably a mistake. `load_testbed` logs them."""
 
     @property
     def boards(self) -> list[GatewaySpec | NodeSpec]:

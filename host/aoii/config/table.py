@@ -14,8 +14,16 @@ _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 
 
 class Table:
-    def __init__(self, content: dict[str, Any], file_name: str, path: str = "") -> None:
+    def __init__(
+        self,
+        content: dict[str, Any],
+        file_name: str,
+        path: str = "",
+        warnings: list[str] | None = None,
+    ) -> None:
         self.content = content
+        self.warnings = [] if warnings is None else warnings
+        """Those of the whole file."""
         self._file_name = file_name
         self._path = path
 
@@ -24,6 +32,21 @@ class Table:
 
     def refuse(self, key: str, problem: str) -> NoReturn:
         raise UserError(f"{self._file_name}: {self._path_to(key)} {problem}")
+
+    def warn(self, key: str, problem: str) -> None:
+        warning = f"{self._file_name}: {self._path_to(key)} {problem}"
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+    def exclude(self, key: str, *others: str) -> None:
+        """Refuses any of `others`, which make no sense beside `key`."""
+        for other in others:
+            if other in self:
+                self.refuse(other, f"cannot be given beside {key}. Leave one of them out.")
+
+    def without(self, *keys: str) -> "Table":
+        content = {key: value for key, value in self.content.items() if key not in keys}
+        return Table(content, self._file_name, self._path, self.warnings)
 
     def allow(self, *keys: str) -> None:
         for key in self.content:
@@ -36,13 +59,19 @@ class Table:
 
     def table(self, key: str) -> "Table":
         content = self._typed(key, dict, "a table", {})
-        return Table(content, self._file_name, self._path_to(key))
+        return Table(content, self._file_name, self._path_to(key), self.warnings)
 
     def named_tables(self, key: str) -> Iterator[tuple[str, "Table"]]:
         parent = self.table(key)
         for name in parent.content:
             parent.check_name(name, name)
             yield name, parent.table(name)
+
+    def names(self, key: str) -> list[str]:
+        names: list[str] = self._typed(key, list, 'a list like ["a", "b"]', None)
+        for name in names:
+            self.check_name(key, name)
+        return names
 
     def check_name(self, key: str, name: object) -> None:
         if not (isinstance(name, str) and name.isprintable() and name and name == name.strip()):

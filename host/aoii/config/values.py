@@ -1,5 +1,6 @@
 """What a sensor gives: values, each a named state or a number."""
 
+import math
 from dataclasses import dataclass
 
 from aoii_protocol.values import REASONS
@@ -26,6 +27,16 @@ class ValueSpec:
     tolerance: float | None = None
     """How far off a number may be before the picture is wrong. With None it never is."""
 
+    @classmethod
+    def number(
+        cls, least: float, most: float, decimals: int, unit: str, device_class: str | None = None
+    ) -> "ValueSpec":
+        """A number with no name yet, in as few bytes as hold it from `least` to `most`."""
+        least_steps = math.floor(round(least * 10.0**decimals, 6))
+        top_code = math.ceil(round(most * 10.0**decimals, 6)) - least_steps + REASONS
+        width = (top_code.bit_length() + 7) // 8
+        return cls("", (), (), unit, device_class, decimals, least_steps, width)
+
     @property
     def is_state(self) -> bool:
         return bool(self.states)
@@ -34,6 +45,13 @@ class ValueSpec:
     def slack(self) -> float | None:
         """The tolerance as learners and scorers take it: 0 for a state."""
         return 0 if self.is_state else self.tolerance
+
+    @property
+    def slack_steps(self) -> int | None:
+        """By how much two codes may differ before the picture is wrong."""
+        if self.slack is None:
+            return None
+        return min(math.floor(round(self.slack * 10.0**self.decimals, 6)), self.most_code)
 
     @property
     def most_code(self) -> int:

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from aoii.config.settings import source_crc
+from aoii.config.settings import meaning_crc
 from aoii.config.spec import NodeSpec
 from aoii.core.energy import Hardware
 from aoii.core.events import Contact, Notice, Polled, Reported
@@ -61,7 +61,7 @@ class Store:
 
     def series(self, node: NodeSpec, slot_ms: int) -> int:
         """Finds or starts the series of this node as it is now set up."""
-        key = node.id, slot_ms, json.dumps(node.state_names), source_crc(node)
+        key = node.id, slot_ms, json.dumps(node.state_names), meaning_crc(node)
         self._run(
             "INSERT INTO series VALUES (NULL, ?, ?, ?, ?, ?, ?) "
             "ON CONFLICT (node_id, slot_ms, state_names, source_crc) "

@@ -3,7 +3,7 @@
 from math import floor, sqrt
 from random import Random
 
-from aoii.config.sources import move_chance
+from aoii.config.sensor_kinds import move_chance
 from aoii_protocol.synthetic import CERTAIN, DOWNLINK, UPLINK, SymmetricChain, draw
 
 

@@ -14,6 +14,7 @@ from aoii.lab.virtual.meter import Meter
 from aoii.lab.virtual.oscillator import Oscillator
 from aoii.lab.virtual.process import BoardProcess
 from aoii.lab.virtual.runtime import Runtime
+from aoii.lab.virtual.sensors import SimulatedSensors
 
 _ROM_TEXT = b"ESP-ROM:esp32s3\r\nrst:0x1 (POWERON),boot:0x8\r\n#\xff\x00load:0x3fce3810\r\n"
 _STAND_INS = {
@@ -28,6 +29,9 @@ _STAND_INS = {
 
 class Device:
     """Its `cpu` meter's state is "off", "boot", "awake", "light", "deep" or "halted"."""
+
+    sensors: SimulatedSensors
+    """What a node measures. The rig sets this, and a gateway has none."""
 
     def __init__(
         self,

@@ -17,6 +17,7 @@ from aoii.lab.virtual.air import Air
 from aoii.lab.virtual.device import Device
 from aoii.lab.virtual.library import install_library
 from aoii.lab.virtual.runtime import Runtime, find_runtime
+from aoii.lab.virtual.sensors import SimulatedSensors
 from aoii.service.monitor import Monitor
 from aoii_protocol.ccm import KEY_BYTES
 
@@ -111,6 +112,8 @@ class Rig:
         folder.mkdir()
         is_gateway = isinstance(spec, GatewaySpec)
         device = Device(folder, self.runtime, self._entry, self.agenda, self.air, is_gateway)
+        if isinstance(spec, NodeSpec):
+            device.sensors = SimulatedSensors(spec, device.pins)
         if "battery_pin" in spec.board:
             divided_mv = _BATTERY_MV * 100 // spec.board["battery_percent"]
             device.pins[spec.board["battery_pin"]] = lambda: divided_mv

@@ -1,0 +1,1 @@
+"""One file for each kind of sensor. A node imports only those that it has."""

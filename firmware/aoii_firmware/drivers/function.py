@@ -1,0 +1,37 @@
+"""A user's function, which returns a state, a number, or a dict of them."""
+
+from aoii_firmware.sensors import Sensor
+
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
+
+class Driver(Sensor):
+    def read(self, slot: int) -> "Any":
+        settings = self.settings
+        # Imported here, so that a sensor that is missing at boot is a fault and not a dead node.
+        result = getattr(__import__(settings["module"]), settings["function"])()
+        if "decimals" not in settings:  # it is cut into bins as it is
+            if result != result or isinstance(result, dict):
+                raise ValueError("bins need a number")
+            return result
+        values: dict[str, Any] = {}
+        for key, decimals in settings["decimals"].items():
+            try:
+                values[key] = _steps(result[key] if key else result, decimals)
+            except Exception as error:
+                values[key] = error
+        return values
+
+
+def _steps(value: "Any", decimals: int | None) -> int:
+    """`decimals` is None for a state."""
+    if decimals is None:
+        if value != int(value):
+            raise ValueError("a state is a whole number")
+        return int(value)
+    value += 0  # text must fail here, before it is multiplied
+    if decimals < 0:
+        return int((value + 10**-decimals // 2) // 10**-decimals)
+    return int(round(value * 10**decimals))  # noqa: RUF046
