@@ -91,7 +91,14 @@ events = st.tuples(
 )
 def test_no_poll_falls_within_a_lease(name, states, poll_cost, history):
     policy = make_policy_from(
-        name, states=states, poll_cost=poll_cost, success=0.5, horizon=2, r=0.1, period=7
+        name,
+        states=states,
+        poll_cost=poll_cost,
+        success=0.5,
+        horizon=2,
+        r=0.1,
+        period=7,
+        tolerance=0,
     )
     last = -1
     for lateness, kind, (state, before, after) in history:

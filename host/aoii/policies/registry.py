@@ -19,6 +19,7 @@ from aoii.policies.interface import Policy
 # A new policy needs one line here. Each is imported when asked for, since some need numpy.
 BUILT_IN = {
     "markov": "aoii.policies.markov:Markov",
+    "drift": "aoii.policies.drift:Drift",
     "paper": "aoii.policies.paper:Paper",
     "greedy": "aoii.policies.paper:Greedy",
     "symmetric": "aoii.policies.symmetric:Symmetric",
