@@ -6,7 +6,7 @@ import pytest
 
 from aoii.core.energy import Hardware, Usage, mean_current_ma, watching_usage
 from aoii.core.events import Contact
-from aoii.lab.simulation.watch_loop import run_transmissions
+from aoii.lab.simulation.loop import run_transmissions
 from aoii.lab.simulation.worlds import SeededWorld
 from aoii.lab.virtual.oscillator import WANDER, Oscillator
 from aoii.policies import watching

@@ -28,7 +28,9 @@ def regret(
     tell_success: bool = True,
 ) -> Estimate:
     experiment = Experiment(problem, policy, slots, tell_success=tell_success)
-    return run_experiment(experiment, runs, workers)[-1].regret
+    regret = run_experiment(experiment, runs, workers)[-1].regret
+    assert regret is not None
+    return regret
 
 
 def show(estimate: Estimate) -> str:

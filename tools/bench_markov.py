@@ -19,12 +19,10 @@ import numpy as np
 from made_up_sources import States
 
 from aoii.durations import DAY_MS, parse_duration_ms
-from aoii.lab.replay.outcome import Outcome, mean_outcome
-from aoii.lab.replay.periods import sweep_periods
-from aoii.lab.replay.polling import replay_policy
-from aoii.lab.replay.world import RecordedWorld
+from aoii.lab.simulation.baselines import PeriodSweep
 from aoii.lab.simulation.loop import run_polls
-from aoii.lab.simulation.worlds import JumpingWorld
+from aoii.lab.simulation.outcome import Outcome, mean_outcome, play
+from aoii.lab.simulation.worlds import JumpingWorld, RecordedWorld
 from aoii.model.averages import averages
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import MAX_SLOTS, Problem
@@ -49,7 +47,7 @@ class Trace(NamedTuple):
     def learn(self, **options: float) -> list[Outcome]:
         states = int(self.states.max()) + 1
         return [
-            replay_policy(Markov(states, **options), world)  # type: ignore[arg-type]
+            play(Markov(states, **options), world).outcome()  # type: ignore[arg-type]
             for world in self.worlds()
         ]
 
@@ -89,7 +87,8 @@ def against_fixed(traces: Iterator[Trace]) -> None:
     row("recording", "λ", "best period", "fixed", "markov", "ratio", "ratio with no clock")
     ratios = []
     for trace in traces:
-        periods = sweep_periods(trace.worlds())
+        sweep = PeriodSweep(trace.worlds()[0])
+        periods = {period: sweep.fixed(period) for period in sweep.periods()}
         for poll_cost in POLL_COSTS:
             fixed, period = min((each.cost(poll_cost), n) for n, each in periods.items())
             ours, clockless = (
@@ -119,7 +118,9 @@ def chains() -> None:
             for seed in SEEDS
         )
         cost = mean(
-            replay_policy(Markov(len(matrix), poll_cost, slots_per_day=1440), world).cost(poll_cost)
+            play(Markov(len(matrix), poll_cost, slots_per_day=1440), world)
+            .outcome()
+            .cost(poll_cost)
             for world in worlds
         )
         row(len(matrix), f"{case['cost']:.4f}", f"{cost:.4f}", f"{cost / case['cost'] - 1:.1%}")

@@ -5,7 +5,7 @@ Run: .venv/bin/python tools/bench_watch.py [watch] [auto] [--others] [--seeds 8]
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import pairwise, product
+from itertools import product
 from pathlib import Path
 from statistics import geometric_mean
 from typing import NamedTuple
@@ -15,12 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.durations import DAY_MS
-from aoii.lab.replay.on_change import replay_on_change
-from aoii.lab.replay.outcome import Outcome, mean_outcome, score
-from aoii.lab.replay.periods import sweep_periods
-from aoii.lab.replay.watching import replay_learner
-from aoii.lab.replay.world import RecordedWorld
-from aoii.lab.simulation.watch_loop import SampleLog, run_transmissions
+from aoii.lab.simulation.baselines import PeriodSweep, report_on_change
+from aoii.lab.simulation.outcome import Outcome, mean_outcome, play
+from aoii.lab.simulation.worlds import RecordedWorld
 from aoii.model.watching import price_of_poll
 from aoii.policies.interface import Policy
 from aoii.policies.modes import make_learner
@@ -89,7 +86,7 @@ def other_sources() -> Iterator[Source]:
 
 
 def replayed(new_learner: Callable[[], Policy], worlds: list[RecordedWorld]) -> Outcome:
-    return mean_outcome([replay_learner(new_learner(), w, DEFAULT_HEARTBEAT_SLOTS) for w in worlds])
+    return mean_outcome([play(new_learner(), w, DEFAULT_HEARTBEAT_SLOTS).outcome() for w in worlds])
 
 
 def row(*cells: object) -> None:
@@ -102,9 +99,10 @@ def watch(sources: list[Source], seeds: int) -> None:
     by_fixed: dict[int, list[float]] = {poll_cost: [] for poll_cost in POLL_COSTS}
     for source in sources:
         worlds = source.worlds(seeds)
-        periods = sweep_periods(worlds).values()
+        sweep = PeriodSweep(worlds[0])
+        periods = [sweep.fixed(period) for period in sweep.periods()]
         on_change = mean_outcome(
-            [replay_on_change(world, DEFAULT_HEARTBEAT_SLOTS) for world in worlds]
+            [report_on_change(world, DEFAULT_HEARTBEAT_SLOTS).outcome() for world in worlds]
         )
         for poll_cost, ratios in by_fixed.items():
             cost = replayed(partial(source.learner, "watch", poll_cost), worlds).cost(poll_cost)
@@ -116,12 +114,8 @@ def watch(sources: list[Source], seeds: int) -> None:
 
 def with_mode_changes(learner: Policy, world: RecordedWorld) -> tuple[Outcome, int]:
     """The first change, from polling to watching, counts too."""
-    slots = len(world.states)
-    log = SampleLog(world, slots)
-    sent = list(run_transmissions(learner, log, slots, DEFAULT_HEARTBEAT_SLOTS))
-    delivery_slots = [each.slot for each in sent if each.state is not None]
-    changes = sum(a != b for a, b in pairwise(each.kind == "report" for each in sent))
-    return score(world.states, delivery_slots, len(sent), log.sampled.count(1)), changes
+    path = play(learner, world)
+    return path.outcome(), int(np.count_nonzero(np.diff(path.reported[path.sent])))
 
 
 def auto(sources: list[Source], seeds: int) -> None:

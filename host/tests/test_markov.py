@@ -7,10 +7,9 @@ import pytest
 
 from aoii import Reply, make_policy
 from aoii.errors import UserError
-from aoii.lab.replay.polling import replay_policy
-from aoii.lab.replay.world import RecordedWorld
 from aoii.lab.simulation.loop import run_polls
-from aoii.lab.simulation.worlds import JumpingWorld
+from aoii.lab.simulation.outcome import play
+from aoii.lab.simulation.worlds import JumpingWorld, RecordedWorld
 from aoii.model.any_chain import AnyChain
 from aoii.model.averages import belief, expected_aoii
 from aoii.model.parameters import MAX_SLOTS, Problem
@@ -44,7 +43,7 @@ def deliver(policy, world, count, first_slot=0):
 
 def test_it_learns_a_lopsided_chain_and_its_link():
     policy = markov(3)
-    cost = replay_policy(policy, recorded(walk(LOPSIDED, 60_000), 0.7)).cost(5)
+    cost = play(policy, recorded(walk(LOPSIDED, 60_000), 0.7)).outcome().cost(5)
     assert cost == pytest.approx(AnyChain(LOPSIDED, 0.7, 5).solve().averages.cost, rel=0.06)
     assert np.array(policy.matrix()) == pytest.approx(LOPSIDED, abs=0.03)
     assert policy.success == pytest.approx(0.7, abs=0.07)
@@ -70,8 +69,8 @@ def test_it_polls_by_day_a_source_that_rests_at_night():
     hours = np.arange(60 * 288) % 288 / 12
     flips = np.random.default_rng(0).random(len(hours)) < 0.05 * ((hours > 9) & (hours < 15))
     world = recorded(flips.cumsum() % 2)
-    cost = replay_policy(markov(slots_per_day=288), world).cost(5)
-    assert cost < 0.9 * replay_policy(markov(), world).cost(5)
+    cost = play(markov(slots_per_day=288), world).outcome().cost(5)
+    assert cost < 0.9 * play(markov(), world).outcome().cost(5)
 
 
 def test_its_forecasts_hold_for_a_source_that_flickers_at_the_edges_of_bins():
@@ -87,13 +86,13 @@ def test_its_forecasts_hold_for_a_source_that_flickers_at_the_edges_of_bins():
 
 def test_it_soon_stops_paying_for_changes_too_brief_to_catch():
     blips = np.random.default_rng(0).random(30_000) < 0.01
-    assert replay_policy(markov(poll_cost=20), recorded(blips)).transmissions < 1 / 180
+    assert play(markov(poll_cost=20), recorded(blips)).outcome().transmissions < 1 / 180
 
 
 def test_a_clock_that_means_nothing_costs_nothing():
     world = recorded(walk(LOPSIDED, 30_000))
-    cost = replay_policy(markov(3, slots_per_day=288), world).cost(5)
-    assert cost == pytest.approx(replay_policy(markov(3), world).cost(5), rel=0.04)
+    cost = play(markov(3, slots_per_day=288), world).outcome().cost(5)
+    assert cost == pytest.approx(play(markov(3), world).outcome().cost(5), rel=0.04)
 
 
 @pytest.mark.parametrize("r", [1e-12, 0.5], ids=["still", "too fast to follow"])

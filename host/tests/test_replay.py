@@ -1,45 +1,10 @@
 import json
 
-import numpy as np
 import pytest
 from click.testing import CliRunner
-from hypothesis import given
-from hypothesis import strategies as st
 from PIL import Image
 
-from aoii import make_policy
 from aoii.cli.main import main
-from aoii.lab.replay.on_change import replay_on_change
-from aoii.lab.replay.outcome import score
-from aoii.lab.replay.periods import replay_periods
-from aoii.lab.replay.polling import replay_policy
-from aoii.lab.replay.world import RecordedWorld
-
-recordings = st.lists(st.integers(0, 2), min_size=1, max_size=60).map(np.uint8)
-
-
-@given(recordings, st.sets(st.integers(0, 59)))
-def test_the_score_is_that_of_a_walk_through_every_slot(states, deliveries):
-    held, ages = states[0], [0]
-    for slot, state in enumerate(states):
-        held = state if slot in deliveries else held
-        ages.append(0 if held == state else ages[-1] + 1)
-    outcome = score(states, sorted(slot for slot in deliveries if slot < len(states)), 0, 0)
-    assert outcome[:2] == (sum(ages) / len(states), np.count_nonzero(ages) / len(states))
-
-
-@given(recordings, st.integers(1, 61), st.sampled_from([0.2, 0.8, 1]))
-def test_the_sweep_of_periods_plays_the_fixed_policy(states, period, success):
-    world = RecordedWorld(states, success, seed=0)
-    played = replay_policy(make_policy("fixed", period=period), world)
-    assert replay_periods([period], world)[0][:3] == played[:3]
-
-
-def test_report_on_change_goes_on_until_it_is_acknowledged():
-    world = RecordedWorld(np.uint8([0, 1, 0, 0, 0, 0, 2, 2]), 1, seed=0)
-    assert replay_on_change(world) == (0, 0, 3 / 8, 1)
-    world.downlink_lost[1] = world.uplink_lost[2] = True
-    assert replay_on_change(world) == (1 / 8, 1 / 8, 4 / 8, 1)
 
 
 @pytest.fixture

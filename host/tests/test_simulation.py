@@ -7,7 +7,7 @@ from aoii import Probe, Reply, make_policy
 from aoii.errors import UserError
 from aoii.lab.simulation.experiment import Experiment, run_experiment
 from aoii.lab.simulation.loop import run_polls
-from aoii.lab.simulation.scoring import Scorer
+from aoii.lab.simulation.regret import RegretMeter
 from aoii.lab.simulation.statistics import RunningMean, t_quantile
 from aoii.lab.simulation.workers import Workers
 from aoii.lab.simulation.worlds import JumpingWorld, SeededWorld, move_chance
@@ -22,6 +22,8 @@ PROBLEM = Problem(5, 0.1, 0.5, 8)
 
 class ScriptedWorld:
     """Its state is the slot. It loses the poll in slot 1 and the reply in slot 3."""
+
+    tolerances = None
 
     def state_at(self, slot):
         assert slot < 5
@@ -82,7 +84,7 @@ def test_expected_aoii_is_that_which_occurs():
         held = delivered.get(slot, held)
         aoii = 0 if held == truth.state_at(slot) else aoii + 1
         total += aoii
-    (scored,) = Scorer(PROBLEM).totals(polls, [slots])
+    (scored,) = RegretMeter(PROBLEM).totals(polls, [slots])
     assert scored.aoii == pytest.approx(total, rel=0.03)
     assert scored.polls == len(polls)
 

@@ -11,11 +11,10 @@ from click.testing import CliRunner
 
 from aoii.cli.main import main
 from aoii.errors import UserError
-from aoii.lab.replay.on_change import replay_on_change
-from aoii.lab.replay.polling import replay_policy
-from aoii.lab.replay.watching import replay_learner
-from aoii.lab.replay.world import RecordedWorld
-from aoii.lab.simulation.watch_loop import run_transmissions
+from aoii.lab.simulation.baselines import report_on_change
+from aoii.lab.simulation.loop import run_transmissions
+from aoii.lab.simulation.outcome import play
+from aoii.lab.simulation.worlds import RecordedWorld
 from aoii.model.parameters import Problem
 from aoii.model.watching import best_watching, price_of_poll
 from aoii.policies.interface import STOP_WATCHING, Reply
@@ -41,11 +40,11 @@ def learner_of(mode, states=2, poll_cost=20, policy="symmetric", **options):
 
 
 def run(learner, world):
-    return list(run_transmissions(learner, world, len(world.states), HEARTBEAT_SLOTS))
+    return list(run_transmissions(learner, world, len(world.truth), HEARTBEAT_SLOTS))
 
 
 def cost_of(learner, world, poll_cost=20, sample_cost=0):
-    outcome = replay_learner(learner, world, HEARTBEAT_SLOTS)
+    outcome = play(learner, world, HEARTBEAT_SLOTS).outcome()
     return outcome.aoii + poll_cost * outcome.transmissions + sample_cost * outcome.samples
 
 
@@ -77,7 +76,7 @@ def test_the_model_gives_what_a_node_with_that_patience_does(problem):
     learner = learner_of("watch", problem.states)
     learner.hear = lambda *report: best.patience_slots
     world = world_of(chain(problem.states, problem.r, 300_000), problem.success)
-    outcome = replay_learner(learner, world, HEARTBEAT_SLOTS)
+    outcome = play(learner, world, HEARTBEAT_SLOTS).outcome()
     assert outcome.aoii == pytest.approx(best.mean_aoii, rel=0.06)
     assert outcome.transmissions == pytest.approx(best.report_rate, rel=0.03)
 
@@ -108,7 +107,7 @@ def test_watch_beats_report_on_change_on_the_office_temperature(shared_file):
     options = ReadOptions(column="value", edges=(68, 72, 75))
     path = shared_file("data/office_temperature.csv")
     world = world_of(load_recording([path], options, slot_ms=3_600_000).states)
-    on_change = replay_on_change(world, HEARTBEAT_SLOTS)
+    on_change = report_on_change(world, HEARTBEAT_SLOTS).outcome()
     assert cost_of(learner_of("watch", 4), world) < 0.6 * on_change.cost(20)
 
 
@@ -169,7 +168,7 @@ def test_the_belief_is_right_on_average():
         return hear(slot, state, summary)
 
     learner.hear = hear_after_beliefs
-    outcome = replay_learner(learner, world, HEARTBEAT_SLOTS)
+    outcome = play(learner, world, HEARTBEAT_SLOTS).outcome()
     chance_right, aoii = np.mean(beliefs, axis=0)
     assert (1 - chance_right, aoii) == pytest.approx((outcome.wrong, outcome.aoii), rel=0.25)
 
@@ -302,15 +301,15 @@ def test_replay_scores_a_watching_node():
     world = world_of([0] * 4 + [1] * 6, success=1)
     world.uplink_lost[4:6] = world.downlink_lost[6] = True
     # Reports in slots 0 and 4 to 7, and an AoII of 1 and 2 in slots 4 and 5.
-    assert replay_learner(learner_of("watch"), world, HEARTBEAT_SLOTS) == (0.3, 0.2, 0.5, 1)
-    assert replay_on_change(world, 2) == (0.3, 0.2, 0.6, 1)
+    assert play(learner_of("watch"), world, HEARTBEAT_SLOTS).outcome() == (0.3, 0.2, 0.5, 1)
+    assert report_on_change(world, 2).outcome() == (0.3, 0.2, 0.6, 1)
 
 
 def test_replay_agrees_with_polling_and_with_plain_report_on_change():
     world = world_of(chain(2, 0.05, 2000))
     assert not (polling := learner_of("poll")).watching
-    assert replay_learner(polling, world, 1) == replay_policy(learner_of("poll"), world)
-    assert replay_on_change(world, 10**9) == replay_on_change(world)
+    assert play(polling, world, 1).outcome() == play(learner_of("poll"), world).outcome()
+    assert report_on_change(world, 10**9).outcome() == report_on_change(world).outcome()
 
 
 def simulate(line):

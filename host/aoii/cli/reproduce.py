@@ -23,9 +23,14 @@ from aoii.model.parameters import Range
 @options.workers()
 def command(out: Path, slots: int, runs: int, seed: int, workers: int | None) -> None:
     """Draw the paper's two figures, and a third with our learner."""
-    from aoii.lab.simulation.curves import write_curves
-    from aoii.lab.simulation.figures import draw_regret
-    from aoii.lab.simulation.reproduction import NEVER_PAYS, POLLING_PAYS, reproduce, total_runs
+    from aoii.lab.simulation.experiment import write_curves
+    from aoii.lab.simulation.reproduction import (
+        NEVER_PAYS,
+        POLLING_PAYS,
+        draw_regret,
+        reproduce,
+        total_runs,
+    )
     from aoii.lab.simulation.workers import Workers
 
     out.mkdir(parents=True, exist_ok=True)

@@ -1,6 +1,5 @@
 """`aoii simulate`"""
 
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -64,13 +63,7 @@ def command(
 
     There is no regret with --mode watch or auto, --sample-cost or --polls-per-day.
     """
-    from aoii.lab.simulation.curves import write_curves
-    from aoii.lab.simulation.experiment import Experiment, Point, run_experiment
-    from aoii.lab.simulation.watch_experiment import (
-        DailyBudget,
-        WatchExperiment,
-        run_watch_experiment,
-    )
+    from aoii.lab.simulation.experiment import DailyBudget, Experiment, run_experiment, write_curves
     from aoii.lab.simulation.workers import Workers
 
     budget = None
@@ -78,27 +71,30 @@ def command(
         if options.was_given("poll_cost"):
             raise UserError("--polls-per-day takes the place of --poll-cost. Give one of them.")
         budget, poll_cost = DailyBudget(polls_per_day, DAY_MS / slot_ms), 0
-    problem = Problem(states, r, success, poll_cost)
-    experiment = Experiment(problem, policy, slots, seed, period, tell_success=not learn_success)
-    heartbeat_slots = options.heartbeat_slots(heartbeat, slot_ms)
-    sensing = WatchExperiment(experiment, mode, sample_cost, heartbeat_slots, budget)
-    run = (
-        partial(run_experiment, experiment)
-        if sensing.has_regret
-        else partial(run_watch_experiment, sensing)
+    experiment = Experiment(
+        Problem(states, r, success, poll_cost),
+        policy,
+        slots,
+        seed,
+        period,
+        tell_success=not learn_success,
+        mode=mode,
+        sample_cost=sample_cost,
+        heartbeat_slots=options.heartbeat_slots(heartbeat, slot_ms),
+        budget=budget,
     )
     name = policy if mode == "poll" else mode
     # Refuse a bad policy or path now, and not after the work.
-    sensing.new_learner()
+    experiment.new_policy()
     if csv_path:
         csv_path.open("a").close()
     with Workers(1 if runs == 1 else workers) as pool, progress_bar("Simulating", runs) as on_run:
-        curve = run(runs, pool, on_run)
+        curve = run_experiment(experiment, runs, pool, on_run)
     if csv_path:
         write_curves(csv_path, {name: curve})
 
     end = curve[-1]
-    optimal_cost = sensing.optimal_cost()
+    optimal_cost = experiment.optimal_cost()
     if as_json:
         setting = {"policy": name, "runs": runs, "optimal_cost": optimal_cost}
         options.print_json(setting | end.columns())
@@ -106,10 +102,10 @@ def command(
     length = f"{slots:,} slots ({format_duration(slots * slot_ms)})"
     click.echo(f"{name}: {runs:,} × {length}; means and 95% confidence intervals\n")
     click.echo(f"cost a slot   {_show(end.cost)}  (the optimum is {optimal_cost:.5g})")
-    if isinstance(end, Point):
+    if end.regret is not None:
         click.echo(f"regret        {_show(end.regret)}")
     click.echo(f"mean AoII     {_show(end.mean_aoii)} slots")
-    if isinstance(end, Point):
+    if end.sample_rate is None:
         click.echo(f"polls a slot  {_show(end.poll_rate)}")
     else:
         click.echo(f"transmissions {_show(end.poll_rate)} a slot")

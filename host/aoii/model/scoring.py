@@ -26,6 +26,18 @@ def is_wrong(
     return np.asarray((~is_close & ~np.isnan(true_values)).any(axis=-1))
 
 
+def differs(
+    truth: Sequence[float | None], held: Sequence[float | None], tolerances: Sequence[float | None]
+) -> bool:
+    """`is_wrong` for a single row with None for NaN, which is far quicker without numpy."""
+    for true, shown, tolerance in zip(truth, held, tolerances, strict=True):
+        if tolerance is None or true is None:
+            continue
+        if shown is None or abs(true - shown) > _ROUNDING * tolerance:
+            return True
+    return False
+
+
 def aoii_by_slot(wrong: NDArray[np.bool_], aoii_before: int = 0) -> NDArray[np.int64]:
     """For each slot, how long the picture has been wrong without a break."""
     slots = np.arange(1, len(wrong) + 1)

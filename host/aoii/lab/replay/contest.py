@@ -9,12 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.durations import DAY_MS
-from aoii.lab.replay.on_change import replay_on_change
-from aoii.lab.replay.outcome import Outcome, mean_outcome
-from aoii.lab.replay.periods import sweep_periods
-from aoii.lab.replay.polling import replay_policy
-from aoii.lab.replay.watching import replay_learner
-from aoii.lab.replay.world import RecordedWorld
+from aoii.lab.simulation.baselines import PeriodSweep, report_on_change
+from aoii.lab.simulation.outcome import Outcome, mean_outcome, play
+from aoii.lab.simulation.worlds import RecordedWorld
 from aoii.model.watching import price_of_poll
 from aoii.policies import make_policy_from
 from aoii.policies.interface import Reply
@@ -97,11 +94,12 @@ class Contest:
         for mode in WATCHING_MODES:
             outcomes[mode] = self._watch(mode, poll_cost)
             advance()
-        periods = sweep_periods(self._worlds)
+        sweep = PeriodSweep(self._worlds[0])
+        periods = {period: sweep.fixed(period) for period in sweep.periods()}
         best_period = self._best_period(periods, poll_cost, outcomes["markov"])
         outcomes |= {"fixed": periods[best_period], "every_slot": periods[1]}
         advance()
-        outcomes["on_change"] = mean_outcome([*map(replay_on_change, self._worlds)])
+        outcomes["on_change"] = mean_outcome([report_on_change(w).outcome() for w in self._worlds])
         advance()
 
         curve = []
@@ -125,7 +123,7 @@ class Contest:
         facts = self._facts | {"poll_cost": price}
         worlds = self._worlds[:runs]
         return mean_outcome(
-            [replay_policy(make_policy_from(name, **facts), world) for world in worlds]
+            [play(make_policy_from(name, **facts), world).outcome() for world in worlds]
         )
 
     def _watch(self, mode: str, poll_cost: float) -> Outcome:
@@ -137,7 +135,7 @@ class Contest:
         }
         return mean_outcome(
             [
-                replay_learner(make_learner(mode, "markov", **facts), world, heartbeat_slots)
+                play(make_learner(mode, "markov", **facts), world, heartbeat_slots).outcome()
                 for world in self._worlds
             ]
         )
@@ -153,7 +151,7 @@ class Contest:
 
         facts = {name: value for name, value in self._facts.items() if name != "horizon"}
         outcomes = [
-            replay_policy(Watched(polls_per_day=self._terms.polls_per_day, **facts), world)
+            play(Watched(polls_per_day=self._terms.polls_per_day, **facts), world).outcome()
             for world in self._worlds
         ]
         return mean_outcome(outcomes), median(poll_costs)

@@ -10,8 +10,8 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from aoii.durations import DAY_MS, format_duration
 from aoii.lab.replay.contest import Results
-from aoii.lab.replay.outcome import Outcome
 from aoii.lab.replay.verdict import period_in_words
+from aoii.lab.simulation.outcome import Outcome
 from aoii.recordings.wording import printable, shortened
 
 # Colours from Okabe and Ito's set for colour-blind readers. The markers differ too.

@@ -1,28 +1,75 @@
-"""One policy polling one node. The work grows with the polls, not the slots."""
+"""The simulation loop: one learner and one node, in any mode and any world.
 
-from collections.abc import Iterator
-from typing import Protocol
+The node passes through phases. It is polled, or keeps appointments, until the learner wants it to
+watch. The host then orders it to, and it watches until an acknowledgement tells it to stop. The
+work grows with the transmissions and the slots spent watching, not with the slots in between.
+"""
 
-from aoii.policies.interface import Policy, Probe, Reply, as_learner
+from collections.abc import Generator, Iterator
+from math import sqrt
+from typing import Any, Literal, NamedTuple
+
+from aoii.lab.simulation.worlds import Tolerances, World
+from aoii.model.scoring import differs
+from aoii.policies.interface import STOP_WATCHING, Learner, Policy, Probe, Reply, as_learner
+from aoii_protocol.timing import TRIES_PER_WAKE, fallback_slots
+from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS, Watcher
 
 
-class World(Protocol):
-    """A source and a link. Neither is ever asked about an earlier slot than it last was."""
+class Transmission(NamedTuple):
+    """A packet with its answer, which costs one `poll_cost`. An appointment counts as a poll."""
 
-    def state_at(self, slot: int) -> int: ...
+    slot: int
+    kind: Literal["poll", "order", "report"]
+    state: Any
+    """The state or the tuple of values that reached the monitor, or None if nothing did."""
+    answered: bool
+    """Whether the poll brought a reading, the order was heard or the report was acknowledged."""
+    patience_slots: int | None = None
+    """What the host gave for a report that it heard."""
 
-    def poll_lost(self, slot: int) -> bool: ...
 
-    def reply_lost(self, slot: int) -> bool: ...
+# A phase returns the first slot after it.
+_Phase = Generator[Transmission, None, int]
+Polls = Iterator[tuple[int, Reply | None]]
 
 
-def run_polls(
-    policy: Policy, world: World, slots: int, first_slot: int = 0
-) -> Iterator[tuple[int, Reply | None]]:
-    """Yields the slot and the reply of each poll sent from `first_slot` to `slots` − 1.
+def run_transmissions(
+    policy: Policy,
+    world: World,
+    slots: int,
+    heartbeat_slots: int = DEFAULT_HEARTBEAT_SLOTS,
+    *,
+    appointment_slot_ms: int | None = None,
+) -> Iterator[Transmission]:
+    """Yields each transmission in the first `slots` slots.
 
-    The node takes a probe after each answer, and sends it with the next. It cannot tell that a
-    reply was lost, so the probe in that reply is gone. A lost poll loses nothing.
+    With `appointment_slot_ms`, the length of a slot, the node keeps appointments instead of
+    listening for polls. A node whose learner watches from the start needs no order.
+    """
+    learner = as_learner(policy)
+    slot = 0
+    while slot < slots:
+        if not learner.watching:
+            if appointment_slot_ms is None:
+                polls = run_polls(learner, world, slots, slot)
+            else:
+                polls = _keep_appointments(learner, world, slots, slot, appointment_slot_ms)
+            for slot, reply in polls:
+                yield Transmission(slot, "poll", reply.state if reply else None, bool(reply))
+                if learner.watching:
+                    break
+            else:
+                return
+            slot = yield from _order(world, slots, slot + 1)
+        slot = yield from _watch(learner, world, slots, slot, heartbeat_slots)
+
+
+def run_polls(policy: Policy, world: World, slots: int, first_slot: int = 0) -> Polls:
+    """The polling phase. Yields the slot and the reply of each poll from `first_slot` on.
+
+    A node with one state takes a probe after each answer, and sends it with the next. It cannot
+    tell that a reply was lost, so the probe in that reply is gone. A lost poll loses nothing.
     """
     # This loop is most of the time that simulation takes. Hence the methods looked up once, and
     # the named tuples built without their constructors, which are written in Python.
@@ -31,18 +78,101 @@ def run_polls(
     state_at, poll_lost, reply_lost = world.state_at, world.poll_lost, world.reply_lost
     build = tuple.__new__
 
+    probes_end = slots if world.tolerances is None else 0
     probed = None
     earliest = first_slot
-    while (slot := next_poll(earliest)) is not None:
-        if slot >= slots:
-            return
+    while (slot := next_poll(earliest)) is not None and slot < slots:
         earliest = slot + 1
         reply = None
         if not poll_lost(slot):
             state = state_at(slot)
             if not reply_lost(slot):
                 reply = build(Reply, (state, build(Probe, probed) if probed else None))
-            if earliest < slots:
+            if earliest < probes_end:
                 probed = (slot, state, state_at(earliest))
         observe(slot, reply)
         yield slot, reply
+
+
+def appointment_success(success: float) -> float:
+    """The chance that an appointment brings a reading, on a link with this round-trip `success`."""
+    return 1 - (1 - sqrt(success)) ** TRIES_PER_WAKE
+
+
+def _keep_appointments(
+    learner: Learner, world: World, slots: int, first_slot: int, slot_ms: int
+) -> Polls:
+    """The node wakes, reads once and tries until the host's answer gives it the next wait."""
+    wait_slots, misses = 1, 0
+    slot = learner.next_poll(first_slot)
+    while slot is not None and slot < slots:
+        state, reply = world.state_at(slot), None
+        misses += 1
+        for retry in range(TRIES_PER_WAKE):
+            if not world.reply_lost(slot, retry):
+                reply = Reply(state)
+                if not world.poll_lost(slot, retry):
+                    misses = 0
+                    break
+        learner.observe(slot, reply)
+        yield slot, reply
+        if misses:
+            slot += fallback_slots(wait_slots, misses, slot_ms)
+        elif (next_slot := learner.next_poll(slot + 1)) is not None:
+            wait_slots, slot = next_slot - slot, next_slot
+        else:
+            return
+
+
+def _order(world: World, slots: int, first_slot: int) -> _Phase:
+    """The host orders the node to watch, in each slot until it is heard."""
+    for slot in range(first_slot, slots):
+        heard = not world.poll_lost(slot)
+        yield Transmission(slot, "order", None, heard)
+        if heard:
+            return slot + 1
+    return slots
+
+
+def _watch(
+    learner: Learner, world: World, slots: int, first_slot: int, heartbeat_slots: int
+) -> _Phase:
+    """The node senses in every slot, and reports when the firmware's own rule says so."""
+    watcher = Watcher(heartbeat_slots)
+    labels = None if world.tolerances is None else _Labels(world.tolerances)
+    sense, state_at = watcher.sense, world.state_at
+    for slot in range(first_slot, slots):
+        state = state_at(slot)
+        label = state if labels is None else labels.of(state)
+        if not sense(slot, label):
+            continue
+        if world.reply_lost(slot):
+            yield Transmission(slot, "report", None, False)
+            continue
+        patience_slots = learner.hear(slot, label, watcher.summary())
+        acknowledged = not world.poll_lost(slot)
+        yield Transmission(slot, "report", state, acknowledged, patience_slots)
+        if acknowledged:
+            if patience_slots == STOP_WATCHING:
+                return slot + 1
+            watcher.acknowledged(slot, patience_slots)
+            if labels is not None:
+                labels.hold(label, state)
+    return slots
+
+
+class _Labels:
+    """Three rotating labels that stand in for a state: as held, as held before, and other."""
+
+    def __init__(self, tolerances: Tolerances) -> None:
+        self._tolerances = tolerances
+        self._known: list[tuple[int, Any]] = [(2, None), (1, None)]
+
+    def of(self, values: Any) -> int:
+        for label, known in self._known:
+            if known is not None and not differs(values, known, self._tolerances):
+                return label
+        return 3 - self._known[0][0] - self._known[1][0]
+
+    def hold(self, label: int, values: Any) -> None:
+        self._known = [(label, values), self._known[label == self._known[0][0]]]

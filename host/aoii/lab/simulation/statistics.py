@@ -12,25 +12,14 @@ _MOST_DEGREES = 1000
 
 
 class Estimate(NamedTuple):
-    """`margin` is half the width of the 95% confidence interval. One run alone gives none."""
+    """A mean, and half the width of its 95% confidence interval. One run gives no margin."""
 
     mean: float
     margin: float | None
 
 
-def flattened(point: NamedTuple) -> dict[str, float | None]:
-    """As CSV and JSON give it: each estimate as its mean and its margin."""
-    columns: dict[str, float | None] = {}
-    for name, value in point._asdict().items():
-        if isinstance(value, Estimate):
-            columns[name], columns[f"{name}_margin"] = value
-        else:
-            columns[name] = value
-    return columns
-
-
 class RunningMean:
-    """Welford's method, for each cell of a table."""
+    """The mean and variance of each cell of a table, by Welford's method."""
 
     def __init__(self) -> None:
         self._count = 0

@@ -1,19 +1,115 @@
-"""The symmetric source on a link that loses polls and replies alike, drawn in two ways."""
+"""Worlds: a source of true values, and a link that loses packets."""
 
-from math import floor, sqrt
+from collections.abc import Sequence
+from functools import cached_property
+from math import floor, isnan, sqrt
 from random import Random
+from typing import Any, Protocol, Self
+
+import numpy as np
+from numpy.typing import NDArray
 
 from aoii.config.sensor_kinds import move_chance
 from aoii_protocol.synthetic import CERTAIN, DOWNLINK, UPLINK, SymmetricChain, draw
+from aoii_protocol.timing import TRIES_PER_WAKE
+
+Tolerances = Sequence[float | None]
+
+
+class World(Protocol):
+    """A source and a link. Neither is ever asked about an earlier slot than it last was.
+
+    A poll is any packet from the host, and a reply is any packet from the node. `retry` counts
+    the earlier tries in the same slot.
+    """
+
+    @property
+    def tolerances(self) -> Tolerances | None:
+        """One for each value if the source gives tuples of values, and None if it gives states."""
+
+    def state_at(self, slot: int) -> Any: ...
+
+    def poll_lost(self, slot: int, retry: int = 0) -> bool: ...
+
+    def reply_lost(self, slot: int, retry: int = 0) -> bool: ...
+
+
+class RecordedWorld:
+    """A world whose truth and losses are all laid out beforehand, so that runs can be scored.
+
+    `truth` has a state for each slot or, with `tolerances`, a row of values with NaN for a fault.
+    Packets are lost at random, with `success` for the round trip. A `link_trace` also loses all
+    that the node sends in the slots where it is false. It repeats, from a random start.
+    """
+
+    def __init__(
+        self,
+        truth: NDArray[Any],
+        success: float,
+        seed: int | np.random.Generator,
+        run: int = 0,
+        *,
+        tolerances: Tolerances | None = None,
+        link_trace: NDArray[np.bool_] | None = None,
+    ) -> None:
+        self.truth, self.slots, self.tolerances = truth, len(truth), tolerances
+        self.success, self.link_trace = success, link_trace
+        self.first_held = truth[0]
+        """What the monitor holds before it has heard anything."""
+        self._random = np.random.default_rng(
+            seed if isinstance(seed, np.random.Generator) else [seed, run]
+        )
+        self.downlink_lost, self.uplink_lost = self._draw_losses(2)
+        self._outages: NDArray[np.bool_] | bool = False
+        if link_trace is not None:
+            start = self._random.integers(len(link_trace))
+            self._outages = ~np.resize(np.roll(link_trace, -start), self.slots)
+            self.uplink_lost |= self._outages
+        # Bytes are quicker to index than an array.
+        self._states = truth.astype(np.uint8).tobytes() if tolerances is None else None
+
+    @classmethod
+    def symmetric(
+        cls, states: int, r: float, success: float, slots: int, seed: int, run: int
+    ) -> Self:
+        """A draw of the symmetric source, which is in state 0 in the slot before the first."""
+        random = np.random.default_rng([seed, run])
+        steps = random.integers(1, states, slots, np.int32)
+        steps *= random.random(slots) < (states - 1) * r
+        world = cls((steps.cumsum(dtype=np.int32) % states).astype(np.uint8), success, random)
+        world.first_held = 0
+        return world
+
+    def state_at(self, slot: int) -> Any:
+        if self._states is not None:
+            return self._states[slot]
+        return tuple([None if isnan(value) else value for value in self.truth[slot].tolist()])
+
+    def poll_lost(self, slot: int, retry: int = 0) -> bool:
+        return bool((self._retries_lost[0][retry - 1] if retry else self.downlink_lost)[slot])
+
+    def reply_lost(self, slot: int, retry: int = 0) -> bool:
+        return bool((self._retries_lost[1][retry - 1] if retry else self.uplink_lost)[slot])
+
+    @cached_property
+    def _retries_lost(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        retries = TRIES_PER_WAKE - 1
+        return self._draw_losses(retries), self._draw_losses(retries) | self._outages
+
+    def _draw_losses(self, rows: int) -> NDArray[np.bool_]:
+        arrival_chance = sqrt(self.success)
+        return np.array([self._random.random(self.slots) >= arrival_chance for _ in range(rows)])
 
 
 def one_way_chance(success: float) -> int:
-    """A frame arrives if its draw is below this. `success` is that of the round trip."""
+    """The draw below which a packet arrives, on a link with this round-trip `success`."""
     return round(sqrt(success) * CERTAIN)
 
 
 class SeededWorld:
-    """Makes the very draws of the firmware and the virtual testbed, so it walks every slot."""
+    """The symmetric source and its link, with the same draws as on the virtual testbed."""
+
+    tolerances = None
 
     def __init__(self, states: int, r: float, success: float, seed: int, node: int) -> None:
         self._chain = SymmetricChain(seed, node, states, move_chance(states, r))
@@ -24,15 +120,17 @@ class SeededWorld:
     def state_at(self, slot: int) -> int:
         return self._chain.state_at(slot)
 
-    def poll_lost(self, slot: int) -> bool:
-        return draw(self._seed, self._node, slot, DOWNLINK) >= self._arrival_chance
+    def poll_lost(self, slot: int, retry: int = 0) -> bool:
+        return draw(self._seed, self._node, slot, DOWNLINK + 128 * retry) >= self._arrival_chance
 
-    def reply_lost(self, slot: int) -> bool:
-        return draw(self._seed, self._node, slot, UPLINK) >= self._arrival_chance
+    def reply_lost(self, slot: int, retry: int = 0) -> bool:
+        return draw(self._seed, self._node, slot, UPLINK + 128 * retry) >= self._arrival_chance
 
 
 class JumpingWorld:
-    """Has the same law as `SeededWorld`, but crosses any gap in one draw."""
+    """The symmetric source and its link, drawn on demand: a gap of any length is one draw."""
+
+    tolerances = None
 
     def __init__(self, states: int, r: float, success: float, seed: int, run: int) -> None:
         self._uniform = Random(f"{seed}/{run}").random
@@ -59,8 +157,8 @@ class JumpingWorld:
             self._state = (self._state + step) % self._states
         return self._state
 
-    def poll_lost(self, slot: int) -> bool:
+    def poll_lost(self, slot: int, retry: int = 0) -> bool:
         return self._uniform() >= self._arrival_chance
 
-    def reply_lost(self, slot: int) -> bool:
+    def reply_lost(self, slot: int, retry: int = 0) -> bool:
         return self._uniform() >= self._arrival_chance

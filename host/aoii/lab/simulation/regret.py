@@ -1,4 +1,8 @@
-"""Cost and regret of one run against the symmetric source."""
+"""The regret of one run against the symmetric source, measured in expected AoII.
+
+The expectation, given when the deliveries came, has less variance than the AoII that occurs, and
+needs no walk through the slots.
+"""
 
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
@@ -20,7 +24,9 @@ class Totals(NamedTuple):
     regret: float
 
 
-class Scorer:
+class RegretMeter:
+    """Charges each poll of a run against the optimal schedule of one problem."""
+
     def __init__(self, problem: Problem) -> None:
         self._yardstick = Yardstick(problem)
         self._charges = lru_cache(_AGES_REMEMBERED)(self._work_out_charges)
@@ -51,10 +57,9 @@ class Scorer:
                 age_zero_poll = slot + 1
 
     def _work_out_charges(self, age: int) -> tuple[float, float, float, float]:
-        """A cycle is charged at its end as if it had waited all along; a lost poll corrects that.
+        """The AoII and regret of waiting to `age`, and the regret of an answered and a lost poll.
 
-        Gives the AoII and the regret of waiting to `age`, then the regret to charge for a poll at
-        that age: if answered, and if lost.
+        A cycle is charged at its end as if it had waited all along. A lost poll corrects that.
         """
         waiting = self._yardstick.waiting_regret(age)
         answered = waiting + self._yardstick.polling_regret(age)

@@ -1,0 +1,85 @@
+"""A run over a recorded world, scored by the AoII that really occurred."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoii.lab.simulation.loop import Transmission, run_transmissions
+from aoii.lab.simulation.worlds import RecordedWorld
+from aoii.model.scoring import aoii_by_slot, is_wrong
+from aoii.policies.interface import Policy
+from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
+
+
+class Outcome(NamedTuple):
+    """Means per slot. A transmission is a poll, an appointment, an order or a report."""
+
+    aoii: float
+    wrong: float
+    transmissions: float
+    samples: float
+
+    def cost(self, poll_cost: float, sample_cost: float = 0.0) -> float:
+        return self.aoii + poll_cost * self.transmissions + sample_cost * self.samples
+
+
+def mean_outcome(outcomes: Sequence[Outcome]) -> Outcome:
+    return Outcome(*np.mean(outcomes, axis=0).tolist())
+
+
+class SamplePath(NamedTuple):
+    """What happened in each slot of one run."""
+
+    aoii: NDArray[np.int64]
+    sent: NDArray[np.bool_]
+    delivered: NDArray[np.bool_]
+    reported: NDArray[np.bool_]
+    """Where what was sent was a watching node's report."""
+    sampled: NDArray[np.bool_]
+
+    def outcome(self) -> Outcome:
+        totals = (self.aoii.sum(), *map(np.count_nonzero, (self.aoii, self.sent, self.sampled)))
+        return Outcome(*(int(total) / len(self.aoii) for total in totals))
+
+
+def play(
+    policy: Policy,
+    world: RecordedWorld,
+    heartbeat_slots: int = DEFAULT_HEARTBEAT_SLOTS,
+    *,
+    appointment_slot_ms: int | None = None,
+) -> SamplePath:
+    """Runs a learner of any mode over the whole world. The options are `run_transmissions`'s."""
+    log = _SampleLog(world)
+    transmissions = run_transmissions(
+        policy, log, world.slots, heartbeat_slots, appointment_slot_ms=appointment_slot_ms
+    )
+    return score(world, transmissions, np.frombuffer(log.sampled, bool))
+
+
+def score(
+    world: RecordedWorld, transmissions: Iterable[Transmission], sampled: NDArray[np.bool_]
+) -> SamplePath:
+    """The sample path of a monitor that holds the truth of each slot in which it hears the node."""
+    sent, delivered, reported = np.zeros((3, world.slots), bool)
+    for slot, kind, state, _, _ in transmissions:
+        sent[slot], delivered[slot], reported[slot] = True, state is not None, kind == "report"
+    pictures = np.insert(world.truth[delivered], 0, world.first_held, axis=0)
+    wrong = is_wrong(world.truth, pictures[delivered.cumsum()], world.tolerances)
+    return SamplePath(aoii_by_slot(wrong), sent, delivered, reported, sampled)
+
+
+class _SampleLog:
+    """A world that marks each slot in which the node reads its sensors."""
+
+    def __init__(self, world: RecordedWorld) -> None:
+        self.tolerances = world.tolerances
+        self.poll_lost, self.reply_lost = world.poll_lost, world.reply_lost
+        self._state_at = world.state_at
+        self.sampled = bytearray(world.slots)
+
+    def state_at(self, slot: int) -> Any:
+        self.sampled[slot] = True
+        return self._state_at(slot)
