@@ -9,6 +9,12 @@ Until then the node cannot know what the monitor holds, so it goes on reporting 
 docs/watch.md has the summary's bits.
 """
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+
+    Values = Sequence[float | None]
+
 DEFAULT_HEARTBEAT_SLOTS = 240
 
 # The summary's fields, from its highest bits to its lowest.
@@ -35,8 +41,45 @@ def least_count(code: int) -> int:
     return code if code < 8 else (4 + code % 4) << (code // 4 - 1)
 
 
+class Labels:
+    """Gives a `Watcher` a state for a node whose values are not one state.
+
+    Three labels take turns to mean: within tolerance of the values that the monitor holds, within
+    tolerance of those that it held before, and neither. A value is None if its sensor failed.
+    """
+
+    KEPT = ("_known",)
+
+    def __init__(self, tolerances: "Values") -> None:
+        self._tolerances = tolerances
+        # The label and the values of what the monitor holds, and of what it held before.
+        self._known: list[tuple[int, Values | None]] = [(2, None), (1, None)]
+
+    def of(self, values: "Values") -> int:
+        for label, known in self._known:
+            if known is not None and self._agree(values, known):
+                return label
+        return 3 - self._known[0][0] - self._known[1][0]
+
+    def hold(self, label: int, values: "Values") -> None:
+        """Takes note that the monitor has acknowledged these values, sent with this label."""
+        held, before = self._known
+        self._known = [(label, values), before if label == held[0] else held]
+
+    def _agree(self, values: "Values", known: "Values") -> bool:
+        for value, other, tolerance in zip(values, known, self._tolerances):
+            if tolerance is None or value == other:
+                continue
+            if value is None or other is None or abs(value - other) > tolerance:
+                return False
+        return True
+
+
 class Watcher:
+    """Decides when a node reports. Unanswered tries are at most `longest_wait_slots` apart."""
+
     KEPT = (
+        "due_slot",
         "_held",
         "_patience_slots",
         "_heartbeat_slot",
@@ -50,11 +93,12 @@ class Watcher:
         "_sent",
         "_tries",
         "_first_try_slot",
-        "_next_try_slot",
     )
 
-    def __init__(self, heartbeat_slots: int) -> None:
+    def __init__(self, heartbeat_slots: int, longest_wait_slots: int | None = None) -> None:
+        self.due_slot = 0  # of the next report, unless the state changes first
         self._heartbeat_slots = heartbeat_slots
+        self._longest_wait_slots = min(heartbeat_slots, longest_wait_slots or heartbeat_slots)
         self._held = self._sensed = self._sent = _NO_STATE
         self._patience_slots = 1
         self._heartbeat_slot = self._wrong_since = self._wrong_moves = 0
@@ -62,30 +106,36 @@ class Watcher:
         self._blips = [0, 0, 0]
         # The state it left, its first slot, its length once it has ended, and its moves.
         self._cut = [_NO_STATE, 0, 0, 0]
-        self._serial = self._summary = self._tries = 0
-        self._first_try_slot = self._next_try_slot = 0
+        self._serial = self._summary = self._tries = self._first_try_slot = 0
 
     def sense(self, slot: int, state: int) -> bool:
-        """Whether to report `state` in this slot. Slots may be skipped."""
+        """Whether to report `state` in this slot. If so, that counts as a try."""
         if state != self._sensed:
-            self._note_change(slot, state)
-        if self._tries:
-            if slot < self._next_try_slot:
-                return False
-        elif slot >= self._heartbeat_slot or (
-            state != self._held and slot - self._wrong_since + 1 >= self._patience_slots
-        ):
-            self._close_summary(slot)
-        else:
+            self.note(slot, state)
+        if slot < self.due_slot:
             return False
-        wait_slots = (slot - self._first_try_slot) // _BACKOFF_DIVISOR
-        self._next_try_slot = slot + min(wait_slots, self._heartbeat_slots)
-        self._tries = min(self._tries + 1, MAX_TRIES)
-        self._sent = state
+        self.count_try(slot)
         return True
 
+    def note(self, slot: int, state: int) -> None:
+        """Takes the state in this slot. Slots may be skipped, and one may have several states."""
+        if state == self._sensed:
+            return
+        self._note_change(slot, state)
+        if not self._tries:
+            self._plan()
+
+    def count_try(self, slot: int) -> None:
+        """Takes note that the state last noted is being reported."""
+        if not self._tries:
+            self._close_summary(slot)
+        wait_slots = (slot - self._first_try_slot) // _BACKOFF_DIVISOR
+        self.due_slot = slot + min(wait_slots, self._longest_wait_slots)
+        self._tries = min(self._tries + 1, MAX_TRIES)
+        self._sent = self._sensed
+
     def summary(self) -> int:
-        """The 32 bits that go with the report that `sense` has just asked for."""
+        """The 32 bits that go with the try that has just been counted."""
         return self._summary << FIELD_BITS[-1] | self._tries
 
     def acknowledged(self, slot: int, patience_slots: int) -> None:
@@ -98,12 +148,18 @@ class Watcher:
         self._tries = 0
         # Serial 0 is left to mark a new watcher.
         self._serial = self._serial % 3 + 1
+        self._plan()
+
+    def _plan(self) -> None:
+        self.due_slot = self._heartbeat_slot
+        if self._sensed != self._held:
+            self.due_slot = min(self.due_slot, self._wrong_since + self._patience_slots - 1)
 
     def _note_change(self, slot: int, state: int) -> None:
         cut = self._cut
         if cut[0] != _NO_STATE and not cut[2]:
             if state == cut[0]:
-                cut[2] = slot - cut[1]
+                cut[2] = max(slot - cut[1], 1)
             else:
                 cut[3] += 1
 
@@ -112,7 +168,7 @@ class Watcher:
         elif state != self._held:
             self._wrong_moves += 1
         elif not self._tries:
-            self._note_blip(slot - self._wrong_since)
+            self._note_blip(max(slot - self._wrong_since, 1))
         self._sensed = state
 
     def _note_blip(self, length_slots: int) -> None:

@@ -3,7 +3,15 @@ import random
 
 import pytest
 
-from aoii_protocol.watch import FIELD_BITS, MAX_CODE, MAX_TRIES, Watcher, least_count, squeeze
+from aoii_protocol.watch import (
+    FIELD_BITS,
+    MAX_CODE,
+    MAX_TRIES,
+    Labels,
+    Watcher,
+    least_count,
+    squeeze,
+)
 
 FIELDS = ("serial", "blips", "longest", "other", "ended", "length", "moves", "tries")
 
@@ -60,6 +68,50 @@ def test_backs_off_from_a_silent_host_as_far_as_the_heartbeat():
     assert slots[:11] == [0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12]
     assert slots[-1] - slots[-2] == 50
     assert sent[slots[-1]]["tries"] == MAX_TRIES
+
+
+def test_backs_off_no_further_than_it_is_allowed():
+    watcher = Watcher(240, longest_wait_slots=3)
+    assert [slot for slot in range(100) if watcher.sense(slot, 0)][-3:] == [93, 96, 99]
+
+
+def test_tells_a_node_that_sleeps_when_it_must_next_wake():
+    watcher = Watcher(100)
+    watcher.sense(0, 0)
+    watcher.acknowledged(0, 5)
+    due_slots = []
+    for slot, state in [(3, 0), (10, 1), (10, 0), (98, 1)]:
+        watcher.note(slot, state)
+        due_slots.append(watcher.due_slot)
+    assert due_slots == [100, 14, 100, 100]
+    watcher.count_try(100)
+    assert fields(watcher.summary())["longest"] == 1, "a blip within a slot counts as one slot"
+
+
+@pytest.mark.parametrize(
+    ("rows", "labels"),
+    [
+        ([10, 12, 13, 15, 16, 19, 22], [0, 0, 1, 1, 2, 0, 1]),
+        ([10, 20, 11, 19, 30], [0, 1, 0, 1, 2]),
+        ([10, None, None, 10], [0, 1, 1, 0]),
+    ],
+    ids=["a ramp", "there and back", "a fault"],
+)
+def test_labels_change_when_a_number_leaves_its_tolerance(rows, labels):
+    labeller, seen = Labels([2, None]), []
+    for ignored, value in enumerate(rows):
+        label = labeller.of([value, 100 * ignored])
+        if [label] != seen[-1:]:
+            labeller.hold(label, [value, 100 * ignored])
+        seen.append(label)
+    assert seen == labels
+
+
+def test_a_heartbeat_moves_the_values_that_the_held_label_stands_for():
+    labeller = Labels([2])
+    for label, value in [(0, 0), (1, 10), (1, 12)]:
+        labeller.hold(label, [value])
+    assert [labeller.of([value]) for value in (14, 9, 1)] == [1, 2, 0]
 
 
 def test_the_summary_has_the_blips_and_follows_a_reported_stretch_to_its_end():
