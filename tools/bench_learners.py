@@ -12,9 +12,8 @@ import click
 from aoii.lab.simulation.experiment import Experiment, run_experiment
 from aoii.lab.simulation.statistics import Estimate
 from aoii.lab.simulation.workers import Workers
-from aoii.model.optimum import optimal_schedule
+from aoii.model.optimum import index_limit, optimal_schedule
 from aoii.model.parameters import Problem
-from aoii.model.threshold import index_limit
 
 SLOTS = 100_000
 

@@ -25,8 +25,7 @@ from aoii.lab.simulation.outcome import Outcome, mean_outcome, play
 from aoii.lab.simulation.worlds import JumpingWorld, RecordedWorld
 from aoii.model.averages import averages
 from aoii.model.optimum import optimal_schedule
-from aoii.model.parameters import MAX_SLOTS, Problem
-from aoii.model.schedule import Schedule
+from aoii.model.parameters import MAX_SLOTS, Problem, Schedule
 from aoii.policies.markov import Markov
 from aoii.recordings import ReadOptions, load_recording
 

@@ -12,8 +12,8 @@ from aoii.lab.simulation.outcome import play
 from aoii.lab.simulation.worlds import JumpingWorld, RecordedWorld
 from aoii.model.any_chain import AnyChain
 from aoii.model.averages import belief, expected_aoii
+from aoii.model.optimum import index, optimal_threshold
 from aoii.model.parameters import MAX_SLOTS, Problem
-from aoii.model.threshold import index, optimal_threshold
 from aoii.policies import make_policy_from
 
 LOPSIDED = np.array([[0.97, 0.02, 0.01], [0.1, 0.85, 0.05], [0.02, 0.03, 0.95]])

@@ -12,12 +12,17 @@ from aoii.errors import UserError
 from aoii.model import bellman
 from aoii.model.averages import age_share, averages, belief, expected_aoii
 from aoii.model.candidates import CHANGE_CHANCES, least_cost
-from aoii.model.optimum import optimal_schedule
-from aoii.model.parameters import Problem
+from aoii.model.optimum import (
+    first_true,
+    index,
+    index_limit,
+    optimal_schedule,
+    optimal_threshold,
+    r_limit,
+    r_tolerance,
+)
+from aoii.model.parameters import Problem, Schedule
 from aoii.model.regret import Yardstick
-from aoii.model.schedule import Schedule
-from aoii.model.search import first_true
-from aoii.model.threshold import index, index_limit, optimal_threshold, r_limit, r_tolerance
 
 AGES = 250
 

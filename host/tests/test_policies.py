@@ -13,7 +13,7 @@ from aoii.config.learning import overridden_keys, read_learning
 from aoii.config.table import Table
 from aoii.config.values import ValueSpec
 from aoii.errors import UserError
-from aoii.model.threshold import r_limit
+from aoii.model.optimum import r_limit
 from aoii.policies import BUILT_IN, make_policy_from
 from aoii.policies.interface import as_learner
 

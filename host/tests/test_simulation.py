@@ -13,8 +13,7 @@ from aoii.lab.simulation.workers import Workers
 from aoii.lab.simulation.worlds import JumpingWorld, SeededWorld, move_chance
 from aoii.model.averages import averages
 from aoii.model.optimum import optimal_schedule
-from aoii.model.parameters import Problem
-from aoii.model.schedule import Schedule
+from aoii.model.parameters import Problem, Schedule
 from aoii_protocol.synthetic import CERTAIN
 
 PROBLEM = Problem(5, 0.1, 0.5, 8)

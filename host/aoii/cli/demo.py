@@ -167,7 +167,7 @@ def _conclude(bench: "Bench", success: float | None) -> None:
     from aoii.lab.demo_view import node_table
     from aoii.model.averages import averages
     from aoii.model.optimum import optimal_schedule
-    from aoii.model.schedule import Schedule
+    from aoii.model.parameters import Schedule
     from aoii.outputs.log_lines import sent_text
 
     result = _result(bench)

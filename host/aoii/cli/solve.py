@@ -10,8 +10,7 @@ from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError
 from aoii.model.averages import Averages, averages
 from aoii.model.optimum import optimal_schedule
-from aoii.model.parameters import Problem
-from aoii.model.schedule import Schedule
+from aoii.model.parameters import Problem, Schedule
 
 
 @click.command()

@@ -97,7 +97,7 @@ class Score:
 
 def _new_tries(report: Reported, last: Contact | None) -> int:
     """A report says which try it is, and the one heard before may have been of the same run."""
-    from aoii.policies.watching.summary import Summary  # its package needs numpy
+    from aoii.policies.watching.patience import Summary  # its package needs numpy
 
     told = Summary.unpack(report.summary)
     if isinstance(last, Reported):

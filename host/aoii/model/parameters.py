@@ -1,4 +1,4 @@
-"""The parameters of the model and of its policies, and the range of each."""
+"""The parameters of the model and its policies, the range of each, and a polling schedule."""
 
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -7,10 +7,12 @@ from typing import NamedTuple
 from aoii.errors import UserError
 
 MAX_SLOTS = 10**12
+# With two states and a higher r, expected AoII goes up and down with age.
+MOST_MONOTONE_R = 2 / 3
 
 
 class Range(NamedTuple):
-    """Both ends are included."""
+    """The values that a parameter may take, with both ends included."""
 
     least: float
     most: float
@@ -82,4 +84,25 @@ class Problem:
         return self.states == 2 and self.r > MOST_MONOTONE_R
 
 
-MOST_MONOTONE_R = 2 / 3
+class Schedule(NamedTuple):
+    """The ages at which to poll: even ones from `threshold`, and all from `every_age_from`.
+
+    The two are equal except for a source that oscillates. If `every_age_from` is None, odd ages
+    are never polled. A poll decided at age j after a delivery in slot g is sent in slot g + j + 1.
+    """
+
+    threshold: int
+    every_age_from: int | None
+
+    @classmethod
+    def from_threshold(cls, threshold: int) -> "Schedule":
+        return cls(threshold, threshold)
+
+    def next_age(self, age: int) -> int:
+        """The first age at or after `age` with a poll."""
+        threshold, every_age_from = self
+        if age <= threshold:
+            return threshold
+        if every_age_from is None or age < every_age_from:
+            return age + age % 2
+        return age

@@ -9,10 +9,9 @@ ages below j, where h is the relative value and h(0) = 0. So a gap of any length
 
 from decimal import Decimal
 
-from aoii.model.cycles import Cycles
+from aoii.model.averages import Cycles, precisely
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
-from aoii.model.precision import precisely
 
 
 class Yardstick:

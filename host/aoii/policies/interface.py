@@ -9,6 +9,7 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import Any, NamedTuple, Protocol
 
+from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError
 
 STOP_WATCHING = 0
@@ -213,6 +214,13 @@ class Adapter(Learner):
         own = getattr(self.policy, name, None)
         method: Callable[..., Any] = own if callable(own) else getattr(super(), name)
         return method
+
+
+def count_slots(slots: float, slots_per_day: float | None = None) -> str:
+    """A number of slots in the words of `explain`: as a time, if the length of a slot is known."""
+    if slots_per_day:
+        return format_duration(round(slots * DAY_MS / slots_per_day))
+    return "1 slot" if round(slots) == 1 else f"{slots:,.0f} slots"
 
 
 def as_learner(policy: Policy, name: str | None = None) -> Learner:

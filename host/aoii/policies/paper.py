@@ -5,9 +5,9 @@ from copy import copy
 from math import log, sqrt
 from typing import Literal
 
+from aoii.model.optimum import optimal_threshold, r_limit, r_tolerance
 from aoii.model.parameters import MAX_SLOTS, MOST_MONOTONE_R
-from aoii.model.threshold import optimal_threshold, r_limit, r_tolerance
-from aoii.policies.interface import Learner, Reply
+from aoii.policies.interface import Learner, Reply, count_slots
 
 
 class _ProbeCounter(Learner):
@@ -46,6 +46,13 @@ class _ProbeCounter(Learner):
             trial._count(changed)
             outcomes.append(trial._threshold)
         return min(MAX_SLOTS if threshold is None else threshold for threshold in outcomes)
+
+    def explain(self, slot: int) -> str:
+        if self._threshold is None:
+            outcome = "too many for polls to pay, so it is no longer polled"
+        else:
+            outcome = f"and it is polled {count_slots(self._threshold + 1)} after each reply"
+        return f"{self._changes:,} of {self._probes:,} probes saw a change, {outcome}."
 
     def _count(self, changed: bool) -> None:
         self._probes += 1

@@ -4,12 +4,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from aoii.model.optimum import optimal_schedule
-from aoii.model.parameters import MAX_SLOTS, Problem
-from aoii.model.schedule import Schedule
-from aoii.policies.interface import Learner, Outlook, Reply
+from aoii.model.parameters import MAX_SLOTS, Problem, Schedule
+from aoii.policies.interface import Learner, Outlook, Reply, count_slots
 
 if TYPE_CHECKING:
-    from aoii.policies.symmetric_view import SymmetricView
+    from aoii.policies.symmetric import SymmetricView
 
 
 class Scheduled(Learner):
@@ -31,6 +30,11 @@ class Scheduled(Learner):
     def least_threshold(self, slot: int) -> int:
         return MAX_SLOTS if self._schedule is None else self._schedule.threshold
 
+    def explain(self, slot: int) -> str:
+        if self._schedule is None:
+            return "It is never polled, since a poll would cost more than it saves."
+        return f"It is polled {count_slots(self._schedule.threshold + 1)} after each reply."
+
     def snapshot(self) -> dict[str, int]:
         return {"delivered_in": self.delivered_in}
 
@@ -43,6 +47,8 @@ def fixed(period: int) -> Scheduled:
 
 
 class Genie(Scheduled):
+    """Follows the best schedule for a source and a link that it is told about."""
+
     has_model = True
 
     def __init__(self, states: int, r: float, success: float, poll_cost: float) -> None:
@@ -60,6 +66,6 @@ class Genie(Scheduled):
 
     @cached_property
     def _view(self) -> "SymmetricView":
-        from aoii.policies.symmetric_view import SymmetricView  # needs numpy
+        from aoii.policies.symmetric import SymmetricView  # needs numpy
 
         return SymmetricView.of_known(*self._known)

@@ -13,19 +13,28 @@ shrinks geometrically with the evidence against it, so the rests grow geometrica
 like log T. No rest is endless, so no bad luck stops the polling for good.
 """
 
+from bisect import bisect_right
 from collections import defaultdict
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import exp, log, sqrt
 from typing import Any
 
 import numpy as np
 
-from aoii.model.candidates import AGES, CHANGE_CHANCES, NEGLIGIBLE, Floats, candidates, least_cost
-from aoii.model.schedule import Schedule
-from aoii.policies.interface import Learner, Outlook, Reply
-from aoii.policies.symmetric_view import SymmetricView
+from aoii.model.candidates import (
+    AGES,
+    CHANGE_CHANCES,
+    NEGLIGIBLE,
+    Candidates,
+    Floats,
+    candidates,
+    least_cost,
+)
+from aoii.model.parameters import Schedule
+from aoii.policies.interface import Learner, Outlook, Reply, count_slots
 
-# Beta shapes. The first is Jeffreys' prior for the chance of a change in one slot.
+# Beta shapes: Jeffreys' prior for the chance of a change in one slot, and a mild hope that a link
+# works, since nobody installs one that does not.
 _CHANGE_PRIOR = (0.5, 0.5)
 _SUCCESS_PRIOR = (2, 1)
 
@@ -34,10 +43,10 @@ _SUCCESS_PRIOR = (2, 1)
 _PAYBACK = 5
 # A run counts as this old at its start, since few are stopped sooner.
 _HEAD_START_SLOTS = 10_000
-# No rest is longer than this share of the run's age.
+# No rest is longer than this share of the run's age, which bounds the loss from a wrong verdict.
 _LONGEST_REST_SHARE = 0.25
 
-# The posterior is fitted again when the deliveries have grown by this share, or this many.
+# A fit is slow, so the next waits until the deliveries have grown by this share, or this many.
 _REFIT_SHARE = 1 / 16
 _MOST_DELIVERIES_PER_FIT = 256
 
@@ -48,6 +57,7 @@ _LOG_PRIOR = (
 )
 # Three-point Gauss-Hermite quadrature: standard deviations from the mean, and weights.
 _QUADRATURE = ((-sqrt(3), 1 / 6), (0.0, 2 / 3), (sqrt(3), 1 / 6))
+_AGES: list[float] = AGES.tolist()
 
 # In a snapshot, each under its name.
 _COUNTS = (
@@ -119,6 +129,13 @@ class Symmetric(Learner):
 
     def matrix(self) -> list[list[float]]:
         return self._view.matrix()
+
+    def explain(self, slot: int) -> str:
+        stay = 1 / (1 - self.matrix()[0][0])
+        if self._resting_until > max(slot, self._delivered_in + 1 + self._schedule.threshold):
+            return f"It changes about every {count_slots(stay)}, too often for polls to pay."
+        wait = count_slots(self._schedule.threshold + 1)
+        return f"It changes about every {count_slots(stay)}, so a poll pays after {wait}."
 
     def snapshot(self) -> dict[str, Any]:
         return {name: getattr(self, f"_{name}") for name in _COUNTS} | {
@@ -223,3 +240,48 @@ def _schedule_from(urgency: Floats) -> Schedule:
     if threshold % 2 or not unpaid.size:
         return Schedule.from_threshold(threshold)
     return Schedule(threshold, int(unpaid[-1]) + 1)
+
+
+class SymmetricView:
+    """The forecasts for a symmetric source, averaged over `weights` for its r."""
+
+    def __init__(self, grid: Candidates, weights: Floats, success: float) -> None:
+        self._grid = grid
+        self._weights = weights
+        self._success = success
+
+    @classmethod
+    def of_known(cls, states: int, r: float, success: float) -> "SymmetricView":
+        return cls(Candidates(states, np.array([(states - 1) * r])), np.ones(1), success)
+
+    def outlook(self, age: int) -> Outlook:
+        wrong = self._weights @ self._grid.chance_changed(age)
+        return Outlook(float(1 - wrong), max(_at(self._expected_aoii, age), 0))
+
+    def index(self, age: int) -> float:
+        return _at(self._index, age)
+
+    def matrix(self) -> list[list[float]]:
+        states = self._grid.states
+        leaving = float(self._weights @ self._grid.change_chances)
+        return [
+            [1 - leaving if to == start else leaving / (states - 1) for to in range(states)]
+            for start in range(states)
+        ]
+
+    @cached_property
+    def _expected_aoii(self) -> list[float]:
+        return list(self._grid.expected_aoii(self._weights).tolist())
+
+    @cached_property
+    def _index(self) -> list[float]:
+        return list(self._grid.index(self._weights, self._success).tolist())
+
+
+def _at(curve: list[float], age: int) -> float:
+    """Reads a curve between two of `AGES`. `np.interp` would take ten times as long."""
+    after = bisect_right(_AGES, max(age, 0))
+    if after == len(_AGES):
+        return curve[-1]
+    along = (max(age, 0) - _AGES[after - 1]) / (_AGES[after] - _AGES[after - 1])
+    return curve[after - 1] + along * (curve[after] - curve[after - 1])

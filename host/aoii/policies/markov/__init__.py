@@ -1,14 +1,8 @@
-"""A learner for any source.
+"""The policy `markov`, which learns any source with a few states.
 
-`source` turns samples into a picture of the source. That is a transition matrix (`chain`) whose
-chance of leaving a state is scaled by the time of day, the time of week and the time spent in the
-state (`shapes`), and by how lively the source has been of late (`pace`). Each scale is a `mixture`
-of candidates, one of which is "no effect", weighted by how well each has predicted. So an effect
-counts only where the data supports it.
-
-`forecast` turns the picture into expected AoII at each age, `calibration` corrects that by how such
-forecasts have turned out, and `decision` turns it into a wait.
-`link` follows the chance of an answer, `budget` finds a poll cost, and `policy` joins them up.
+`source` turns samples into a transition matrix, whose chance of leaving a state is multiplied by
+the `scales`. `forecast` turns that into expected AoII at each age, and so into a wait. `policy`
+joins them to the link and the budget.
 """
 
 from aoii.policies.markov.policy import Markov

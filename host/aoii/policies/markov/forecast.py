@@ -1,17 +1,26 @@
-"""Expected AoII at each age of a held state.
+"""Expected AoII at each age of a held state, and how long to wait after a delivery.
 
 The source is either in the held state or away from it, so the work does not grow with the number
 of states. That is exact for two states and for the paper's source. For any other chain it has the
 right chance of leaving and the right mean time away.
+
+A cycle runs from one delivery to the next. With threshold n it lasts n + 1/ρ slots and takes 1/ρ
+polls, on average, so a delivery costs λ/ρ. A cycle is best ended when the expected AoII reaches the
+cost per slot of what will follow. If the held state is still right, that is another cycle like
+this one, and the rule is Whittle's: end it when the staleness reaches λ/ρ. If it is wrong, a usual
+cycle follows, which may be cheaper: so a state that is costly to hold is given up early.
 """
 
+from bisect import bisect_right
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from math import cbrt, exp, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from aoii.model.parameters import MAX_SLOTS
+from aoii.policies.snapshots import Stored, number
 
 
 def _ages() -> tuple[int, ...]:
@@ -22,7 +31,19 @@ def _ages() -> tuple[int, ...]:
 
 
 AGES = _ages()
-"""Every age at first, then ever longer steps."""
+"""The ages at which forecasts are made: every one at first, and then in ever longer steps."""
+_LAST_STEP = len(AGES) - 1
+
+# The usual cycle is a mean over this many, enough to take in each state that is often held.
+_USUAL_CYCLES = 16
+# Where polling seems not to pay, this share of the AoII is still spent on it. A forecast can be
+# wrong, and the cost of a change that lasts grows with the square of the time it goes unseen.
+_INSURANCE_SHARE = 0.1
+# A forecast is believed for this share of the time for which the source has been followed.
+_TRUSTED_SHARE = 1 / 8
+# Calibration has the chain's memory, and its prior keeps the first few changes from swaying it.
+_MEMORY_CHANGES = 200
+_PRIOR_CHANGES = 10
 
 
 class AtAge(NamedTuple):
@@ -54,7 +75,7 @@ class Forecast(NamedTuple):
         return wrong
 
     def outlooks(self) -> Iterator[AtAge]:
-        """One for each of `AGES` after 0. Exact in steps of one slot, and close in longer ones."""
+        """The figures at each of `AGES` after 0: exact in steps of a slot, and close in others."""
         returning = self.returning
         # `excess_wrong` is to `wrong` what `staleness` is to `aoii`.
         wrong = aoii = excess_wrong = staleness = 0.0
@@ -74,3 +95,97 @@ class Forecast(NamedTuple):
             mean_excess, excess_wrong = excess_wrong + along * rise, excess_wrong + rise
             staleness += ((mean_excess - mean_wrong + mean_aoii) / returning - staleness) * returned
             yield AtAge(age, wrong, aoii, staleness)
+
+
+class Cycle(NamedTuple):
+    """The time from one delivery to the next, and the AoII summed over it."""
+
+    slots: float
+    summed_aoii: float
+
+    def towards(self, latest: "Cycle") -> "Cycle":
+        """One step of a moving average."""
+        return Cycle(
+            self.slots + (latest.slots - self.slots) / _USUAL_CYCLES,
+            self.summed_aoii + (latest.summed_aoii - self.summed_aoii) / _USUAL_CYCLES,
+        )
+
+
+def best_cycle(
+    forecast: Forecast, delivery_cost: float, usual: Cycle | None, most_slots: float
+) -> Cycle:
+    usual_rate = inf if usual is None else (usual.summed_aoii + delivery_cost) / usual.slots
+    last_age, last_gain, summed_aoii = 0, -inf, 0.0
+    for age, wrong, aoii, staleness in forecast.outlooks():
+        summed_aoii = max(age * aoii - staleness, 0)
+        dearer_by = max(summed_aoii + delivery_cost - age * usual_rate, 0)
+        gain = max(staleness + wrong * dearer_by, _INSURANCE_SHARE * age * aoii) - delivery_cost
+        if gain >= 0 or age >= most_slots:
+            overshoot = (age - last_age) * gain / (gain - last_gain) if gain > 0 else 0
+            slots = min(age - overshoot, most_slots)
+            return Cycle(slots, summed_aoii - (age - slots) * aoii)
+        last_age, last_gain = age, gain
+    return Cycle(last_age, summed_aoii)
+
+
+def worth_of_delivery(outlook: AtAge) -> float:
+    """The most that a delivery at this age is worth paying, with no regard to other states."""
+    return max(outlook.staleness, _INSURANCE_SHARE * outlook.age * outlook.aoii)
+
+
+def trusted_slots(known_slots: int, delivery_cost: float) -> float:
+    """How far ahead to believe a forecast, for a source that has been followed for so long."""
+    return max(_TRUSTED_SHARE * known_slots, sqrt(2 * delivery_cost), 1)
+
+
+def shortest_cycle_slots(most_leaving: float, delivery_cost: float) -> float:
+    """The best cycle for a source that leaves with this chance and never returns."""
+    return cbrt(3 * delivery_cost / most_leaving)
+
+
+class ForecastTable:
+    """A forecast worked out for all of `AGES`, to be read with `at_age`."""
+
+    def __init__(self, forecast: Forecast) -> None:
+        outlooks = list(forecast.outlooks())
+        self.wrong = [0.0, *(outlook.wrong for outlook in outlooks)]
+        self.aoii = [0.0, *(outlook.aoii for outlook in outlooks)]
+        # Never falling, or a node that has lost its turn could lose it for good.
+        self.worth = list(accumulate(map(worth_of_delivery, outlooks), max, initial=0.0))
+
+
+def at_age(column: list[float], age: float) -> float:
+    """Reads a column of a `ForecastTable`, along a straight line between two of its ages."""
+    if age <= 0:
+        return column[0]
+    step = bisect_right(AGES, age, 1, _LAST_STEP)
+    start, before = AGES[step - 1], column[step - 1]
+    return before + (column[step] - before) * (age - start) / (AGES[step] - start)
+
+
+class Calibration:
+    """How often the held state turns out wrong, against how often that was forecast.
+
+    A real source is no Markov chain. One that flickers at the edge of a bin looks lively from slot
+    to slot, and yet has seldom moved by the next poll. This corrects forecasts where it matters.
+    """
+
+    def __init__(self) -> None:
+        self.seen = self.expected = 0.0
+
+    @property
+    def scale(self) -> float:
+        """The factor by which to correct the chance of leaving a state."""
+        return (self.seen + _PRIOR_CHANGES) / (self.expected + _PRIOR_CHANGES)
+
+    def learn(self, was_wrong: bool, chance_wrong: float) -> None:
+        """`chance_wrong` is that of the forecast before it was scaled."""
+        kept = exp(-(was_wrong + chance_wrong) / (2 * _MEMORY_CHANGES))
+        self.seen = self.seen * kept + was_wrong
+        self.expected = self.expected * kept + chance_wrong
+
+    def snapshot(self) -> Stored:
+        return {"seen": self.seen, "expected": self.expected}
+
+    def restore(self, stored: Stored) -> None:
+        self.seen, self.expected = number(stored["seen"]), number(stored["expected"])

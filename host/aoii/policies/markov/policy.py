@@ -7,18 +7,25 @@ from typing import Any
 from aoii.errors import UserError
 from aoii.model.parameters import MAX_SLOTS, label
 from aoii.policies.interface import Learner, Outlook, Reply
-from aoii.policies.markov.budget import Budget
-from aoii.policies.markov.calibration import Calibration
-from aoii.policies.markov.decision import Cycle, best_cycle, shortest_cycle_slots, trusted_slots
-from aoii.policies.markov.forecast import Forecast
-from aoii.policies.markov.link import Link
-from aoii.policies.markov.prospects import Prospects, at_age
+from aoii.policies.markov.forecast import (
+    Calibration,
+    Cycle,
+    Forecast,
+    ForecastTable,
+    at_age,
+    best_cycle,
+    shortest_cycle_slots,
+    trusted_slots,
+)
 from aoii.policies.markov.source import Source
-from aoii.policies.markov.stored import Stored, fitting, number, slot_number
+from aoii.policies.pacing import Budget, Link
+from aoii.policies.snapshots import Stored, fitting, number, slot_number
 
+# However still a source seems, it is looked at this often, so that a dead node is noticed.
 _DEFAULT_MAX_SILENCE_SLOTS = 10_000
 # On a budget, no silence is longer than this many times the mean time between deliveries.
 _LONGEST_BUDGET_CYCLES = 8
+# A node that comes back is found within this, at the cost of one poll in so many slots.
 _LONGEST_RETRY_SLOTS = 256
 # One reply can make the source look livelier than ever before, so a lease leaves room.
 _LEASED_SHARE = 0.8
@@ -26,6 +33,8 @@ _SNAPSHOT_FORMAT = 1
 
 
 class Markov(Learner):
+    """Learns any source with a few states, and polls when a delivery is worth its cost."""
+
     has_model = keeps_budget = True
 
     def __init__(
@@ -52,14 +61,14 @@ class Markov(Learner):
         self._link = Link(success)
         self._usual: Cycle | None = None
         self._due_slot = 0
-        self._prospects: Prospects | None = None
+        self._table: ForecastTable | None = None
         self._budget: Budget | None = None
         if polls_per_day is not None:
             self.set_budget(polls_per_day)
 
     @property
     def poll_cost(self) -> float:
-        """As given, or as the budget now sets it."""
+        """The poll cost as given, or as the budget now sets it."""
         return self._given_poll_cost if self._budget is None else self._budget.poll_cost
 
     @property
@@ -79,7 +88,7 @@ class Markov(Learner):
             return
         self._learn(slot, reply)
         self._link.answered()
-        self._prospects = None
+        self._table = None
         tries = 1 / self._link.success
         longest_wait = self._longest_wait()
         delivery_cost = self.poll_cost * tries
@@ -96,25 +105,25 @@ class Markov(Learner):
         return min(max(int(_LEASED_SHARE * cycle_slots - tries), 0), self._longest_wait())
 
     def outlook(self, slot: int) -> Outlook:
-        """Before the first reply, any guess is as good as another."""
+        """Before the first reply, each state is taken to be as likely as any other."""
         if (last := self._source.last) is None:
             return Outlook(1 / self._states, 0.0)
-        prospects = self._prospects or self._tabulate()
+        table = self._table or self._tabulate()
         age = min(slot - last.slot, MAX_SLOTS)
-        wrong = min(max(at_age(prospects.wrong, age), 0.0), 1.0)
-        return Outlook(1 - wrong, at_age(prospects.aoii, age))
+        wrong = min(max(at_age(table.wrong, age), 0.0), 1.0)
+        return Outlook(1 - wrong, at_age(table.aoii, age))
 
     def matrix(self) -> list[list[float]]:
-        """At the source's present pace, and at an average time of day."""
+        """The matrix at the source's present pace, and at an average time of day."""
         return [*self._source.matrix.tolist()]
 
     def index(self, slot: int) -> float:
-        """Infinite before the first reply, which is worth any price."""
+        """The Whittle index. It is infinite before the first reply, which is worth any price."""
         if (last := self._source.last) is None:
             return inf
         success = self._link.success
         cycle_slots = slot - last.slot - 1 + 1 / success
-        return success * at_age((self._prospects or self._tabulate()).worth, cycle_slots)
+        return success * at_age((self._table or self._tabulate()).worth, cycle_slots)
 
     def set_budget(self, polls_per_day: float) -> None:
         if self._slots_per_day is None:
@@ -163,14 +172,14 @@ class Markov(Learner):
             usual = Cycle(number(usual["slots"], 1e-9), number(usual["summed_aoii"], -1e38))
         self._due_slot = slot_number(stored["due_slot"])
         self._source, self._link, self._budget, self._usual = source, link, budget, usual
-        self._calibration, self._prospects = calibration, None
+        self._calibration, self._table = calibration, None
 
     def _forecast(self) -> Forecast:
         return self._source.forecast().scaled(self._calibration.scale)
 
-    def _tabulate(self) -> Prospects:
-        self._prospects = Prospects(self._forecast())
-        return self._prospects
+    def _tabulate(self) -> ForecastTable:
+        self._table = ForecastTable(self._forecast())
+        return self._table
 
     def _learn(self, slot: int, reply: Reply) -> None:
         samples = [(slot, reply.state)]

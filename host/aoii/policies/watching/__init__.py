@@ -1,8 +1,7 @@
 """Learners for a node that senses in every slot, and reports when the monitor has been wrong.
 
-`summary` reads what the node says it held back, `stretches` gathers that for each held state, and
-`patience` turns it into a k. `watch` joins them up. `auto` chooses between `watch` and a polling
-policy, by the costs that `comparison` estimates and `skill` corrects.
+`patience` works out from the node's summaries how long a change must last to be worth a report.
+`watch` is the learner that uses it, and `auto` chooses between that and a polling policy.
 """
 
 from aoii.policies.watching.auto import Auto

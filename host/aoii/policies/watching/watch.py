@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from aoii.errors import UserError
-from aoii.policies.interface import Learner, Outlook, Reply
-from aoii.policies.markov.stored import number, slot_number, whole
-from aoii.policies.watching.patience import best_patience
-from aoii.policies.watching.snapshots import heading, reading
-from aoii.policies.watching.stretches import Stretches
-from aoii.policies.watching.summary import LEAST, Summary
+from aoii.policies.interface import Learner, Outlook, Reply, count_slots
+from aoii.policies.snapshots import fitting, number, slot_number, whole
+from aoii.policies.watching.patience import LEAST, Stretches, Summary, best_patience
 from aoii_protocol.watch import MAX_TRIES
 
+# Enough tries to know the success within about 2%, and few enough to follow the weather.
 _MEMORY_TRIES = 512
-# k is chosen again when the reports have grown by this share, or this many.
+# Choosing k is slow, so it waits until the reports have grown by this share, or this many.
 _REFIT_SHARE = 1 / 16
 _MOST_REPORTS_PER_FIT = 32
 # A heartbeat may be this late through lost frames alone.
@@ -49,12 +47,15 @@ class _Last:
 
 
 class Watch(Learner):
+    """Learns how long a watching node should let each state be wrong before it reports."""
+
     watching = True
 
     def __init__(
         self, states: int, poll_cost: float, success: float | None, heartbeat_slots: int
     ) -> None:
         self._states = states
+        self._heading = {"format": 1, "mode": "watch", "states": states}
         self._poll_cost = poll_cost
         self._given_success = success
         self._heartbeat_slots = heartbeat_slots
@@ -135,8 +136,14 @@ class Watch(Learner):
         aoii = odds @ ages + older_odds * (silent_slots + len(ages) + 1) / 2
         return Outlook(float(1 / total), float(aoii / total))
 
+    def explain(self, slot: int) -> str:
+        if self._last is None or self._last.patience_slots == 1:
+            return "It reports a change at once."
+        wait = count_slots(self._last.patience_slots)
+        return f"It reports a change that lasts {wait}, since shorter ones cost less than a report."
+
     def snapshot(self) -> dict[str, Any]:
-        return heading("watch", self._states) | {
+        return self._heading | {
             "poll_cost": self._poll_cost,
             "stretches": self._stretches.snapshot(),
             "patience_slots": list(self._patience_slots),
@@ -150,7 +157,7 @@ class Watch(Learner):
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Raises ValueError, and changes nothing, if the snapshot does not fit."""
-        with reading(snapshot, "watch", self._states):
+        with fitting(snapshot, self._heading, "watch learner"):
             stretches = Stretches(self._states + 1)
             stretches.restore(snapshot["stretches"])
             patience_slots = [whole(k, 1, LEAST[-1]) for k in snapshot["patience_slots"]]

@@ -1,6 +1,6 @@
-"""The values in a snapshot: written exactly, and checked as they are read back.
+"""The values in a learner's snapshot, which are written exactly and checked as they are read back.
 
-An array is the base64 of its little-endian 32-bit floats, in row order. The learner keeps its
+A packed array is the base64 of its little-endian 32-bit floats, in row order. A learner keeps such
 counts at that precision, so nothing is lost.
 """
 
@@ -10,11 +10,14 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from aoii.policies.markov.arrays import Floats
-
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 Stored = dict[str, Any]
 
+# Just inside the range of a 32-bit float.
 _LARGEST = 1e38
 _LEAST_COUNT = 1e-30
 
@@ -62,3 +65,11 @@ def whole(value: object, least: float = 0, most: float = 2**62) -> int:
 
 def slot_number(value: object) -> int:
     return whole(value, least=-(2**62))
+
+
+def array(stored: object, like: Floats, least: float = 0) -> Floats:
+    """Reads nested lists of numbers, which must have the shape of `like`."""
+    cells = np.array(stored, dtype=object)
+    if cells.shape != like.shape:
+        raise ValueError(f"an array has shape {cells.shape}, not {like.shape}")
+    return np.array([number(cell, least) for cell in cells.flat], float).reshape(like.shape)
