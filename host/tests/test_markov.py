@@ -121,6 +121,26 @@ def test_it_keeps_to_a_budget(r, polls_per_day):
     assert polls / days == pytest.approx(polls_per_day, rel=0.05)
 
 
+def test_its_budget_can_be_set_and_changed_as_it_runs():
+    policy, world, slot = markov(slots_per_day=288), JumpingWorld(2, 0.02, 0.8, 0, 0), 0
+    for polls_per_day in (40, 10, 60):
+        policy.set_budget(polls_per_day)
+        days = 1000 // polls_per_day
+        polls = list(run_polls(policy, world, slot + 288 * days, slot))
+        slot += 288 * days
+        assert len(polls) / days == pytest.approx(polls_per_day, rel=0.05)
+
+
+def test_it_explains_its_wait():
+    policy = markov(slots_per_day=1440)
+    assert "no reading yet" in policy.explain(0)
+    last = deliver(policy, JumpingWorld(2, 0.01, 1, 0, 0), 100)[-1]
+    due = policy.next_poll(last + 1)
+    assert f"waits {due - last} min" in policy.explain(last + 1)
+    policy.observe(due, None)
+    assert "unanswered" in policy.explain(due + 1)
+
+
 def test_its_memory_is_bounded():
     policy, world, sizes, slot = (
         markov(16, slots_per_day=288),

@@ -257,6 +257,19 @@ def test_the_default_policy_suits_the_values():
         make_policy_from("markov", tolerances=(2,), poll_cost=5)
 
 
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("fixed", "polled 10 slots after"),
+        ("genie", "polled 7 slots after"),
+        ("greedy", "0 of 0 probes"),
+        ("symmetric", "changes about every"),
+    ],
+)
+def test_each_policy_explains_its_wait(name, words):
+    assert words in make_policy_from(name, period=10, r=0.1, **SETTING).explain(0)
+
+
 def test_a_plain_policy_gets_the_defaults(own):
     learner = as_learner(make_policy("own_policies:Plain"))
     learner.observe(10, Reply((1.5, None)))

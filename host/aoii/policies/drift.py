@@ -19,11 +19,10 @@ import numpy as np
 from aoii.errors import UserError
 from aoii.model.parameters import MAX_SLOTS, label
 from aoii.policies.interface import Learner, Outlook, Reply
-from aoii.policies.markov.arrays import Floats
-from aoii.policies.markov.budget import Budget
 from aoii.policies.markov.forecast import AGES
-from aoii.policies.markov.link import Link
-from aoii.policies.markov.stored import (
+from aoii.policies.pacing import Budget, Link
+from aoii.policies.snapshots import (
+    Floats,
     Stored,
     fitting,
     number,

@@ -6,7 +6,7 @@ from typing import Any
 
 from aoii.errors import UserError
 from aoii.model.parameters import MAX_SLOTS, label
-from aoii.policies.interface import Learner, Outlook, Reply
+from aoii.policies.interface import Learner, Outlook, Reply, count_slots
 from aoii.policies.markov.forecast import (
     Calibration,
     Cycle,
@@ -124,6 +124,19 @@ class Markov(Learner):
         success = self._link.success
         cycle_slots = slot - last.slot - 1 + 1 / success
         return success * at_age((self._table or self._tabulate()).worth, cycle_slots)
+
+    def explain(self, slot: int) -> str:
+        if self._link.misses:
+            return "The last poll went unanswered, so it tries again."
+        if (last := self._source.last) is None:
+            return "It has had no reading yet."
+        wait_slots = self._due_slot - last.slot
+        wait = count_slots(wait_slots, self._slots_per_day)
+        if wait_slots > self._longest_wait():
+            return f"It waits {wait}, which is the longest that it leaves a node unread."
+        wrong = 1 - self.outlook(self._due_slot).chance_right
+        reason = "a poll is worth its cost" if self._budget is None else "the budget allows a poll"
+        return f"It waits {wait} until {reason}, when the state is {wrong:.0%} likely to be wrong."
 
     def set_budget(self, polls_per_day: float) -> None:
         if self._slots_per_day is None:
