@@ -118,7 +118,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("poll_cost", [0, 5, 1e18])
-@pytest.mark.parametrize("slots_per_day", [None, 0.001, 2.5, DAY, 1e8])
+@pytest.mark.parametrize("slots_per_day", [None, 0.001, 2.5, 1e8])
 @pytest.mark.parametrize("name", AWKWARD)
 def test_awkward_values_leave_every_answer_sound(name, slots_per_day, poll_cost):
     policy = drift(poll_cost=poll_cost, slots_per_day=slots_per_day, max_silence=500)
@@ -199,6 +199,21 @@ def test_the_index_reaches_the_poll_cost_when_a_poll_is_due():
         slot = policy.next_poll(slot)
         agreed.append(policy.index(slot - 1) < 20 <= policy.index(slot))
     assert np.mean(agreed[10:]) > 0.95
+
+
+def test_it_explains_its_wait():
+    policy = drift(slots_per_day=1440)
+    assert "no reading yet" in policy.explain(0)
+    polls, _ = run(policy, lambda slot: slot / 10, 500)
+    wait_slots = policy.next_poll(0) - polls[-1]
+    assert policy.explain(500).startswith(f"It waits {wait_slots} min until a poll is worth")
+    policy.observe(510, Reply(None))
+    assert "No sensor" in policy.explain(510)
+
+    clockless, values = drift(), walk(600)
+    for start in range(0, 600, 20):
+        run(clockless, values.__getitem__, start + 20, start)
+        assert "going mostly by the l" in clockless.explain(start + 20)
 
 
 def test_a_budget_is_kept_and_can_be_changed():

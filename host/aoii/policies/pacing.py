@@ -1,8 +1,14 @@
 """What sets a learner's rate of polls beside its source: the link's losses, and a budget."""
 
+from abc import abstractmethod
+from copy import copy
 from math import ceil, exp, log, log1p
+from typing import Any, ClassVar
 
-from aoii.policies.snapshots import Stored, number, slot_number, whole
+from aoii.errors import UserError
+from aoii.model.parameters import MAX_SLOTS, label
+from aoii.policies.interface import Learner, Outlook, Reply, count_slots
+from aoii.policies.snapshots import Stored, fitting, number, slot_number, whole
 
 # Enough polls to know the success within about 3%, and few enough to follow the weather.
 _MEMORY_POLLS = 200
@@ -29,6 +35,13 @@ _DAMPING = 12
 _MOST_DEBT_HORIZONS = 20
 # Wider than any cost that a budget needs, and safe for `exp`.
 _LOG_COSTS = (-30.0, 40.0)
+
+# However still a source seems, it is looked at this often, so that a dead node is noticed.
+_DEFAULT_MAX_SILENCE_SLOTS = 10_000
+# On a budget, no silence is longer than this many times the mean time between deliveries.
+_LONGEST_BUDGET_CYCLES = 8
+# A node that comes back is found within this, at the cost of one poll in so many slots.
+_LONGEST_RETRY_SLOTS = 256
 
 
 class Link:
@@ -149,6 +162,140 @@ class Budget:
     def _horizon_polls(self) -> float:
         grown = self.polls * _HORIZON_SHARE
         return _within(grown, _LEAST_HORIZON_POLLS, self._longest_horizon_polls)
+
+
+class PacedLearner(Learner):
+    """The base of a learner that retries lost polls, keeps a budget and limits its silences.
+
+    A subclass learns the source, and says how long to wait after each reply.
+    """
+
+    has_model = keeps_budget = True
+    name: ClassVar[str]
+
+    def __init__(
+        self,
+        poll_cost: float | None,
+        success: float | None,
+        slots_per_day: float | None,
+        polls_per_day: float | None,
+        max_silence: int | None,
+    ) -> None:
+        """`polls_per_day` overrides `poll_cost`. Polls are at most `max_silence` slots apart."""
+        if polls_per_day is None and poll_cost is None:
+            raise UserError(
+                f"Policy {self.name!r} needs {label('poll_cost')} or {label('polls_per_day')}."
+            )
+        self._slots_per_day = slots_per_day
+        self._given_poll_cost = poll_cost or 0.0
+        self._max_silence = max_silence
+        self._default_max_silence = max(_DEFAULT_MAX_SILENCE_SLOTS, ceil(slots_per_day or 0))
+        self._link = Link(success)
+        self._due_slot = 0
+        self._budget: Budget | None = None
+        if polls_per_day is not None:
+            self.set_budget(polls_per_day)
+
+    @property
+    def poll_cost(self) -> float:
+        """The poll cost as given, or as the budget now sets it."""
+        return self._given_poll_cost if self._budget is None else self._budget.poll_cost
+
+    @property
+    def success(self) -> float:
+        """The chance that a poll is answered, as learned so far."""
+        return self._link.success
+
+    def next_poll(self, slot: int) -> int:
+        return max(slot, self._due_slot)
+
+    def observe(self, slot: int, reply: Reply | None) -> None:
+        """Keeps the promise of `least_threshold`, even where a shorter wait now looks best."""
+        promised = self.least_threshold(slot)
+        if reply is not None:
+            self._learn(slot, reply)
+        if self._budget is not None:
+            self._budget.spend(slot, answered=reply is not None)
+        if reply is None:
+            wait = min(self._link.missed(slot), self._longest_retry_wait())
+        else:
+            self._link.answered()
+            wait = max(min(self._choose_wait(slot), self._longest_wait()), promised)
+        self._due_slot = slot + 1 + wait
+
+    @abstractmethod
+    def outlook(self, slot: int) -> Outlook: ...
+
+    def set_budget(self, polls_per_day: float) -> None:
+        if self._slots_per_day is None:
+            raise UserError(f"Policy {self.name!r} needs slots_per_day to keep to polls_per_day.")
+        if self._budget is None:
+            self._budget = Budget(polls_per_day, self._slots_per_day)
+        self._budget.change(polls_per_day)
+
+    def restart_budget(self) -> None:
+        if self._budget is not None:
+            self._budget.restart()
+
+    def snapshot(self) -> Stored:
+        return self._heading() | {
+            "due_slot": self._due_slot,
+            "link": self._link.snapshot(),
+            "budget": self._budget and self._budget.snapshot(),
+        }
+
+    def restore(self, snapshot: Any) -> None:
+        """Raises ValueError, and changes nothing, if the snapshot does not fit."""
+        restored = copy(self)
+        restored._link, restored._budget = link, budget = copy(self._link), copy(self._budget)
+        with fitting(snapshot, self._heading(), f"{self.name} policy"):
+            restored._due_slot = slot_number(snapshot["due_slot"])
+            link.restore(snapshot["link"])
+            if budget is not None and snapshot["budget"] is not None:
+                budget.restore(snapshot["budget"])
+            restored._restore(snapshot)
+        vars(self).update(vars(restored))
+
+    @abstractmethod
+    def _learn(self, slot: int, reply: Reply) -> None:
+        """Takes in a reply, or raises UserError and changes nothing."""
+
+    @abstractmethod
+    def _choose_wait(self, slot: int) -> int:
+        """How many slots to leave free after the reply in `slot`."""
+
+    @abstractmethod
+    def _heading(self) -> Stored:
+        """The format and the options, which a snapshot must share with this learner."""
+
+    @abstractmethod
+    def _restore(self, stored: Stored) -> None:
+        """Reads the rest of a snapshot into new objects, since the old ones may yet be needed."""
+
+    def _explain_wait(self, read_slot: int | None, held: str, basis: str = "") -> str:
+        """The sentence for `explain`, where `held` names what was last read in `read_slot`."""
+        if self._link.misses:
+            return "The last poll went unanswered, so it tries again."
+        if read_slot is None:
+            return "It has had no reading yet."
+        wait_slots = self._due_slot - read_slot
+        wait = count_slots(wait_slots, self._slots_per_day)
+        if wait_slots > self._longest_wait():
+            return f"It waits {wait}, which is the longest that it leaves a node unread."
+        wrong = 1 - self.outlook(self._due_slot).chance_right
+        reason = "a poll is worth its cost" if self._budget is None else "the budget allows a poll"
+        risk = f"{held} is {wrong:.0%} likely to be wrong"
+        return f"It waits {wait} until {reason}, when {risk}{basis}."
+
+    def _longest_wait(self) -> int:
+        if self._budget is None:
+            return (self._max_silence or self._default_max_silence) - 1
+        cycle_slots = 1 / (self._budget.polls_per_slot * self._link.success)
+        return min(ceil(_LONGEST_BUDGET_CYCLES * cycle_slots), self._max_silence or MAX_SLOTS) - 1
+
+    def _longest_retry_wait(self) -> int:
+        affordable = 0 if self._budget is None else ceil(1 / self._budget.polls_per_slot)
+        return min(max(_LONGEST_RETRY_SLOTS, affordable) - 1, self._longest_wait())
 
 
 def _within(value: float, least: float, most: float) -> float:
