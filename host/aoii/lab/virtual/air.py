@@ -70,7 +70,7 @@ class Air:
         """Each is shown every transmission as it starts."""
         self.collisions = 0
         self._agenda = agenda
-        self._slots = slots
+        self.slots = slots
         self._under_way: list[Transmission] = []
 
     def transmit(self, sender: Transceiver, packet: bytes) -> None:
@@ -102,7 +102,7 @@ class Air:
                 return  # cut short
             done.sender.meter.enter("standby")
             done.sender.interrupt("sent")
-            slot = self._slots.at(done.start_ms)
+            slot = self.slots.at(done.start_ms)
             arrivals = list(self.channel.carry(done.packet, slot, done.direction))
         for delay_ms, packet in arrivals:
             self._agenda.after(delay_ms + _INTERRUPT_MS, partial(self._deliver, done, packet))

@@ -12,6 +12,7 @@ from aoii.lab.virtual.agenda import Agenda
 from aoii.lab.virtual.air import Air, Transceiver
 from aoii.lab.virtual.meter import Meter
 from aoii.lab.virtual.oscillator import Oscillator
+from aoii.lab.virtual.pins import Pins
 from aoii.lab.virtual.process import BoardProcess
 from aoii.lab.virtual.runtime import Runtime
 from aoii.lab.virtual.sensors import SimulatedSensors
@@ -52,8 +53,9 @@ class Device:
         self.oscillator = Oscillator()
         self.first_tick_ms = 0
         self.has_radio = True
-        self.pins: dict[int, Callable[[], int]] = {}
-        """What each input reads: a level, or millivolts. Others read 0."""
+        self.image = "ESP32_GENERIC_S3"
+        """The MicroPython image for its chip, which decides the pins that can wake it."""
+        self.pins = Pins(agenda, air.slots, self._pin_changed)
         self.serial_out: Callable[[bytes], None] = lambda data: None
         self.may_crash = False
 
@@ -70,6 +72,8 @@ class Device:
         self._air = air
         self._process: BoardProcess | None = None
         self._rtc_memory = ""
+        self._wake_sources: dict[str, Any] = {}  # of the sleep under way
+        self._interrupt_pins: set[int] = set()
         self._epoch = 0  # a timer from an earlier one is void
         air.radios.append(self.radio)
 
@@ -109,6 +113,7 @@ class Device:
     def _halt(self, state: str) -> None:
         self._epoch += 1
         self.cpu.enter(state)
+        self._interrupt_pins.clear()
         if self._process:
             self._process.kill()
             self._process = None
@@ -117,13 +122,28 @@ class Device:
         epoch = self._epoch
         self._agenda.at(when_ms, lambda: action() if epoch == self._epoch else None)
 
-    def _boot(self, cause: str) -> None:
+    def _pin_changed(self, pin: int) -> None:
+        if self.cpu.state == "awake" and pin in self._interrupt_pins:
+            self.interrupt("edge", pin, self.pins.read(pin))
+        else:
+            self._wake_if_due()
+
+    def _wake_if_due(self) -> None:
+        woken_by = self.pins.waking(self._wake_sources)
+        if woken_by and self.cpu.state == "light":
+            self.interrupt("wake", *woken_by)
+        elif woken_by and self.cpu.state == "deep":
+            self._boot("deep", woken_by)
+
+    def _boot(self, cause: str, woken_by: Any = None) -> None:
+        self._epoch += 1
+        self._wake_sources = {}
         self.resets.append(cause)
         self.cpu.enter("boot")
         self.serial_out(_ROM_TEXT)
-        self._timer(self._agenda.now_ms + BOOT_MS, partial(self._start_firmware, cause))
+        self._timer(self._agenda.now_ms + BOOT_MS, partial(self._start_firmware, cause, woken_by))
 
-    def _start_firmware(self, cause: str) -> None:
+    def _start_firmware(self, cause: str, woken_by: Any) -> None:
         # Each module's path takes up heap, so paths are kept as short as on a board.
         entry = Path(os.path.relpath(self._entry, self.folder))
         self._process = BoardProcess(self._runtime.command(entry, self.heap_kib), self.folder)
@@ -132,6 +152,8 @@ class Device:
                 "now_ms": self._local_ms(),
                 "first_tick_ms": self.first_tick_ms,
                 "reset_cause": cause,
+                "woken_by": woken_by,
+                "image": self.image,
                 "rtc_memory": self._rtc_memory,
                 "chip_id": f"f412{zlib.crc32(self.folder.name.encode()):08x}",
                 "has_radio": self.has_radio,
@@ -150,11 +172,13 @@ class Device:
                 self._carry_out(*action)
             if verb != "pin":
                 break
-            message = [self._local_ms(), self.pins.get(arguments[0], int)()]
+            message = [self._local_ms(), self.pins.read(arguments[0])]
         if verb == "wait":
             self._wait(*arguments)
         else:
             self._reset(*arguments)
+        if self._wake_sources:  # a pin wakes the chip by its level, which it may have already
+            self._timer(self._agenda.now_ms, self._wake_if_due)
 
     def _wait(self, until_local_ms: int | None, cpu: str) -> None:
         self.cpu.enter(cpu)
@@ -181,6 +205,13 @@ class Device:
                 self._air.transmit(self.radio, bytes.fromhex(value))
             case "rtc_memory":
                 self._rtc_memory = value
+            case "wake_sources":
+                self._wake_sources = value
+                for pin in (pin for pins, *_ in value.values() for pin in pins):
+                    self.pins.follow(pin)
+            case "interrupt_pin":
+                self._interrupt_pins.add(value)
+                self.pins.follow(value)
             case "heap":
                 self.heap_bytes = value
             case "crash" if self._process and not self.may_crash:

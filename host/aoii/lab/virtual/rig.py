@@ -112,6 +112,7 @@ class Rig:
         folder.mkdir()
         is_gateway = isinstance(spec, GatewaySpec)
         device = Device(folder, self.runtime, self._entry, self.agenda, self.air, is_gateway)
+        device.image = spec.board["image"]
         if isinstance(spec, NodeSpec):
             device.sensors = SimulatedSensors(spec, device.pins)
         if "battery_pin" in spec.board:

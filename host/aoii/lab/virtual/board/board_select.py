@@ -17,6 +17,9 @@ class poll:
     def register(self, stream: "Any", events: int) -> None:
         self._streams.append(stream)
 
+    def unregister(self, stream: "Any") -> None:
+        self._streams.remove(stream)
+
     def poll(self, timeout_ms: int = -1) -> "list[tuple[Any, int]]":
         until_ms = bus.now_ms + timeout_ms if timeout_ms >= 0 else None
         while True:
