@@ -12,6 +12,7 @@ from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 from click.testing import CliRunner
@@ -209,37 +210,59 @@ def test_what_was_flashed_boots_and_answers_polls(flash, plug_in, testbed_path):
 
     rig = Rig(testbed, keys=keys)
     with Bench(testbed, Channel(), rig) as bench:
-        library = rig.devices["hub"].folder.parent / "library"
-        shutil.rmtree(library / "aoii_firmware")
-        shutil.rmtree(library / "aoii_protocol")
         for name, board in boards.items():
             shutil.rmtree(rig.devices[name].folder)
             shutil.copytree(board.flash, rig.devices[name].folder)
             del rig.devices[name].stand_ins["lora"]
+            # Nothing of a user's can take the place of the firmware or its driver.
+            for module in ("lora.py", "aoii_firmware.py"):
+                (rig.devices[name].folder / module).write_text("raise SystemExit")
         score = bench.run(10)[DOOR]
     assert score.replies >= 5
     assert score.wrong_replies == 0
 
 
-def test_a_users_files_are_kept_and_nothing_shadows_the_firmware(flash, plug_in):
+def test_a_users_files_are_kept(flash, plug_in):
     board = plug_in()
-    own = {"main.py": "mine", "lora.py": "my radio", "lib/lora/modem.py": "my patch"}
-    untouched = {"main.py.before-aoii": "older", "boot.py": "wifi", "lib/other.py": "other"}
-    stale = {"lib/aoii_firmware/node.py": "old", "lib/aoii_protocol/gone.mpy": "old"}
-    board.put(own | untouched | stale)
+    untouched = {"main.py.before-aoii": "older", "boot.py": "wifi", "lib/lora/modem.mpy": "mine"}
+    board.put({"main.py": "mine"} | untouched)
     said = flash("hub", board)
     files = board.files()
     assert files["main.py.before-aoii-2"] == b"mine"
     assert "main.py.before-aoii-2" in said
-    assert files["lora.py.before-aoii"] == b"my radio"
-    assert files["lib/lora/modem.py.before-aoii"] == b"my patch"
     assert all(files[path].decode() == text for path, text in untouched.items())
-    assert not files.keys() & {*stale, "lora.py", "lib/lora/modem.py"}
 
     # Its firmware now runs, so the next writing must follow a boot without main.py.
     assert "1 of them written" in flash("hub", board)
     assert board.boots[-3:] == [True, False, True]
     assert board.files() == files
+
+
+@pytest.mark.parametrize("own", [{}, {"lib/other.py": "mine", "lib/lora/async_modem.mpy": "mine"}])
+def test_a_board_that_version_0_1_flashed_is_left_clean(flash, plug_in, monkeypatch, own):
+    fresh, board = plug_in(), plug_in()
+    modules = ("aoii_firmware/node", "aoii_protocol/frames", "lora/modem", "lora/sx126x")
+    board.put({f"lib/{module}.mpy": "old" for module in modules} | own)
+    board.put({"aoii.json": '{"name": "hub", "radio": {}}'})
+    board.put({"main.py": "import aoii_firmware.start\n\naoii_firmware.start.run()\n"})
+    with monkeypatch.context() as patch:
+        patch.setattr(SerialTransport, "fs_rmdir", Mock(side_effect=OSError(5, "unplugged")))
+        flash("hub", board, status=2)
+    assert "main.py" not in board.files()
+
+    assert "Kept" not in flash("hub", board)
+    flash("hub", fresh)
+    assert board.files().keys() == fresh.files().keys() | own.keys()
+    assert (board.flash / "lib").exists() == bool(own)
+
+
+def test_a_harmful_pin_stops_only_the_flashing_of_its_own_board(flash, plug_in, testbed_path):
+    with testbed_path.open("a") as file:
+        file.write('[nodes.bad]\nid = 2\nboard = "t3-s3"\nsource = { kind = "pin", pin = 19 }')
+    board = plug_in()
+    assert "Nothing was flashed" in flash("bad", board, status=2)
+    assert board.boots == [False]
+    flash("hub", board)
 
 
 def test_an_interrupted_flash_leaves_no_main_and_can_be_run_again(flash, plug_in, monkeypatch):
@@ -327,6 +350,7 @@ def test_without_micropython_the_image_and_its_page_are_named(flash, monkeypatch
     [
         ({"machine": "Generic ESP32 module with ESP32"}, "no Heltec"),
         ({"machine": "Raspberry Pi Pico with RP2040"}, "no ESP32"),
+        ({"machine": "Generic ESP32S3 module with Octal-SPIRAM with ESP32-S3"}, "lacks pin 36"),
         ({"version": (1, 19, 1)}, "MicroPython 1.19"),
     ],
 )
@@ -384,7 +408,7 @@ def test_mip_fetches_the_pinned_driver_before_the_board_is_touched(flash, plug_i
     board = plug_in()
     flash("hub", board, driver=None)
     fetched = board.files()
-    assert "lib/lora/sx126x.mpy" in fetched
+    assert b"/lora/sx126x.mpy" in fetched["aoii.bundle"]
     assert "1 of them written" in flash("hub", board), "the folder holds the same driver"
 
     boots = len(board.boots)
@@ -413,6 +437,8 @@ def test_an_image_is_checked_and_written_only_after_asking(flash, plug_in, tmp_p
     for chip_number, table_at in ((0, 0x7000), (9, 0x100)):  # a plain ESP32's; no bootloader
         wrong = write_image(tmp_path / "wrong.bin", chip_number, table_at)
         assert "not a whole image" in flash("hub", board, "--image", wrong, "--yes", status=2)
+    wrong.write_bytes(good.read_bytes() + b"Generic ESP32S3 module with Octal-SPIRAM")
+    assert "SPIRAM_OCT" in flash("hub", board, "--image", wrong, "--yes", status=2)
     assert "Erase the board" in flash("hub", board, "--image", good, answer="n\n", status=2)
     assert not calls.exists()
 

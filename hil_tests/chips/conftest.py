@@ -6,7 +6,9 @@ from pathlib import Path
 
 import pytest
 
+from aoii.config.bytecode import firmware_files, firmware_sources
 from aoii.devices.driver import driver_files
+from aoii.lab.virtual.library import write_files
 
 
 def _wired(chip, *pins, **more):
@@ -47,10 +49,8 @@ def chip_bench(aoii_virtual_bench, describe):
             del device.stand_ins["lora"]
             device.heap_kib = 512  # the models are loaded from source
             (device.folder / "wiring.json").write_text(json.dumps(WIRING[board] | (wiring or {})))
-            (device.folder / "lib" / "lora").mkdir(parents=True)
             driver = driver_files(WIRING[board]["chip"], Path(os.environ["AOII_LORA_LIB"]))
-            for path, content in driver.items():
-                (device.folder / "lib" / path).write_bytes(content)
+            write_files(device.folder, firmware_files(firmware_sources(), driver))
         return bench
 
     return make

@@ -7,7 +7,7 @@ import pytest
 SX1262, SX1276 = "heltec-v3", "heltec-v2"
 
 PRELUDE = """
-import json, time, lora
+import aoii_loader, json, time, lora
 from machine import SPI, Pin
 from chip_base import note
 pins = {name: Pin(pin) for name, pin in json.load(open("wiring.json")).items() if name != "chip"}

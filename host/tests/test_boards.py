@@ -1,9 +1,14 @@
-"""A user's own [boards.NAME] table."""
+"""A user's own [boards.NAME] table, and the pins that harm a board."""
+
+import tomllib
 
 import pytest
 
 from aoii.config.boards import built_in_boards, read_boards
+from aoii.config.file import parse_testbed
+from aoii.config.hazards import hazards
 from aoii.config.table import Table
+from aoii.config.template import starter_text
 from aoii.errors import UserError
 
 
@@ -37,3 +42,45 @@ def test_a_board_that_has_another_use_for_an_inherited_vext_pin_has_no_vext():
     assert "vext" not in read(like="heltec-v3", cs=36)
     with pytest.raises(UserError, match="vext is 36, and so is cs"):
         read(like="heltec-v3", cs=36, vext=36)
+
+
+def load(board, source, boards=None):
+    content = {
+        "slot": "60s",
+        "radio": {"region": "EU868"},
+        "boards": boards or {},
+        "gateways": {"hub": {"board": board}},
+        "nodes": {"door": {"id": 1, "board": board, "source": source}},
+    }
+    return parse_testbed(content)
+
+
+@pytest.mark.parametrize(
+    ("board", "source", "warning", "stops_flash"),
+    [
+        ("t3-v1.6.1", {"pin": 16}, "flash chip", True),
+        ("t3-v1.6.1", {"pin": 32}, "output of the radio", True),
+        ("heltec-v2", {"pin": 3}, "console", True),
+        ("heltec-v3", {"pin": 20}, "console", True),
+        ("xiao-s3", {"pin": 43}, "console", True),
+        ("heltec-v2", {"pin": 21}, "drives as vext", True),
+        ("t-beam", {"pin": 36, "pull": "up"}, "would float", True),
+        ("t-beam", {"kind": "adc", "pin": 36, "edges_mv": [100]}, "edge at 100 mV", True),
+        ("heltec-v3", {"kind": "adc", "pin": 4, "edges_mv": [2800]}, "edge at 2800 mV", False),
+        ("heltec-v3", {"kind": "adc", "pin": 4, "edges_mv": [3200]}, "edge at 3200 mV", True),
+    ],
+)
+def test_a_harmful_sensor_loads_with_a_warning(board, source, warning, stops_flash):
+    loaded = load(board, {"kind": "pin"} | source)
+    assert [warning in text for text in loaded.warnings] == [True]
+    assert [hazard.stops_flash for hazard in hazards(loaded.nodes[0])] == [stops_flash]
+
+
+def test_a_harmful_pin_of_a_users_board_is_warned_of_on_a_gateway_too():
+    loaded = load("mine", {"kind": "pin", "pin": 4}, {"mine": {"like": "t3-v1.6.1", "cs": 17}})
+    assert "gateway 'hub' has cs on pin 17" in loaded.warnings[0]
+
+
+@pytest.mark.parametrize("board", built_in_boards())
+def test_the_starter_file_harms_no_board(board):
+    assert parse_testbed(tomllib.loads(starter_text("EU868", board, None))).warnings == ()

@@ -45,6 +45,7 @@ def test_a_sleeping_board_draws_its_published_current(board, sleep_ma, is_assume
 def test_the_user_can_give_the_sleep_current():
     boards = {"mine": {"like": "heltec-v2", "sleep_ma": 0.2}}
     assert mean_current_ma(hardware("mine", boards), ASLEEP) == 0.2
+    assert mean_current_ma(hardware("mine", boards, sleep_ma=0.05), ASLEEP) == 0.05
 
 
 def test_a_pull_resistor_counts_while_its_switch_is_closed():

@@ -42,8 +42,8 @@ def command(
     `gateway` stands for the only gateway, whatever its name.
     """
     from aoii.config.file import load_testbed
-    from aoii.devices.finding import find_board
     from aoii.devices.job import FlashJob
+    from aoii.devices.ports import find_board
 
     testbed = load_testbed(testbed_path)
     job = FlashJob(

@@ -22,7 +22,7 @@ _ADC_PINS = {
     "ESP32_GENERIC_S3": set(range(1, 21)),
 }
 IMAGES = tuple(_FREE_PINS)
-_FIRST_INPUT_ONLY_PIN = 34  # of a plain ESP32
+FIRST_INPUT_ONLY_PIN = 34  # of a plain ESP32
 _BUS_PINS = ("sck", "mosi", "miso", "cs", "reset")
 _CHIP_PINS = {"sx1262": (*_BUS_PINS, "busy", "dio1"), "sx1276": (*_BUS_PINS, "dio0")}
 _OTHER_PINS = ("rx_enable", "button", "battery_pin", "battery_enable")
@@ -44,6 +44,8 @@ _NUMBERS = {
     "vext_level": (0, 1),
 }
 _FLAGS = ("dio2_switch", "dc_dc", "vext_feeds_radio")
+# Pins that the firmware leaves alone, but that the board has wired to something.
+_RESERVED = ("reserved_memory", "reserved_radio")
 _NEEDS = {
     "battery_pin": "battery_percent",
     "battery_enable": "battery_enable_level",
@@ -80,7 +82,9 @@ def check_sensor_pin(source: Table, profile: Profile, uses_radio: bool) -> None:
 def _read_profiles(parent: Table, known: dict[str, Profile]) -> dict[str, Profile]:
     profiles = dict(known)
     for name, table in parent.named_tables("boards"):
-        table.allow("like", "title", "image", "chip", "sleep_ma", *_PINS, *_NUMBERS, *_FLAGS)
+        table.allow(
+            "like", "title", "image", "chip", "sleep_ma", *_PINS, *_NUMBERS, *_FLAGS, *_RESERVED
+        )
         profile = dict(profiles[table.choice("like", profiles)]) if "like" in table else {}
         profile["title"] = table.text("title", name)
         profile["image"] = table.choice("image", IMAGES, profile.get("image"))
@@ -89,6 +93,7 @@ def _read_profiles(parent: Table, known: dict[str, Profile]) -> dict[str, Profil
         profile |= {key: table.integer(key, 0, LAST_PIN) for key in _PINS if key in table}
         profile |= {key: table.integer(key, *_NUMBERS[key]) for key in _NUMBERS if key in table}
         profile |= {key: table.flag(key, False) for key in _FLAGS if key in table}
+        profile |= {key: _pin_list(table, key) for key in _RESERVED if key in table}
         if "sleep_ma" in table:
             profile["sleep_ma"] = table.number("sleep_ma", SLEEP_MA)
         for keys in _EXTRAS:
@@ -100,14 +105,26 @@ def _read_profiles(parent: Table, known: dict[str, Profile]) -> dict[str, Profil
         for key in needed:
             if key not in profile:
                 table.refuse(key, "is missing, and the other settings of this board need it.")
-        for key in _pins_of(profile):
+        for key in pin_keys(profile):
             if fault := _fault(profile, key):
                 table.refuse(key, f"is {profile[key]}, {fault}")
         profiles[name] = profile
     return profiles
 
 
-def _pins_of(profile: Profile) -> list[str]:
+def flashed_profile(profile: Profile) -> Profile:
+    """The profile without what only the host uses."""
+    return {key: value for key, value in profile.items() if key not in ("sleep_ma", *_RESERVED)}
+
+
+def _pin_list(table: Table, key: str) -> list[int]:
+    pins = table.content[key]
+    if not (isinstance(pins, list) and all(map(Range(0, LAST_PIN, whole=True).holds, pins))):
+        table.refuse(key, f"must be a list of pins, like [16, 17], not {pins!r}.")
+    return pins
+
+
+def pin_keys(profile: Profile) -> list[str]:
     """The keys of the pins that the firmware uses on this board."""
     radio = _CHIP_PINS.get(profile.get("chip", ""), ())
     keys = (*radio, *_OTHER_PINS, *_POWER_CHIP_PINS, *_EXTRA_PINS)
@@ -116,13 +133,13 @@ def _pins_of(profile: Profile) -> list[str]:
 
 def _fault(profile: Profile, key: str) -> str | None:
     """Why that pin cannot do its job, which would crash the board at every boot."""
-    keys, image = _pins_of(profile), profile["image"]
+    keys, image = pin_keys(profile), profile["image"]
     if key not in keys:
         return None
     pin = profile[key]
     if pin not in _FREE_PINS[image]:
         return f"which is no free pin under {image}. Check `image` too."
-    if key not in _INPUTS and image == "ESP32_GENERIC" and pin >= _FIRST_INPUT_ONLY_PIN:
+    if key not in _INPUTS and image == "ESP32_GENERIC" and pin >= FIRST_INPUT_ONLY_PIN:
         return "which on an ESP32 can only be an input."
     for other in keys[: keys.index(key)]:
         if profile[other] == pin and (other, key) not in _MAY_SHARE:

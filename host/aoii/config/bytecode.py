@@ -8,14 +8,35 @@ from pathlib import Path
 import aoii_firmware
 import aoii_protocol
 
+LOADER_SOURCE = "aoii_firmware/loader.py"
+PLAIN_MAIN = b"import aoii_firmware.start\n\naoii_firmware.start.run()\n"
+"""The main.py of firmware 0.1, whose modules are separate files under lib/."""
+MAIN = b"import aoii_loader\n" + PLAIN_MAIN
 
-def firmware_sources() -> dict[str, Path]:
-    """Each file of the two packages, by its path in a board's lib folder."""
+
+def firmware_sources(checkout: Path | None = None) -> dict[str, Path]:
+    """Each file of the two packages by its path as a module, from a checkout or as installed."""
+    if checkout:
+        packages = [checkout / "protocol/aoii_protocol", checkout / "firmware/aoii_firmware"]
+    else:
+        packages = [Path(package.__path__[0]) for package in (aoii_protocol, aoii_firmware)]
     return {
-        f"{package.__name__}/{path.relative_to(package.__path__[0]).as_posix()}": path
-        for package in (aoii_protocol, aoii_firmware)
-        for path in sorted(Path(package.__path__[0]).rglob("*.py"))
+        path.relative_to(package.parent).as_posix(): path
+        for package in packages
+        for path in sorted(package.rglob("*.py"))
     }
+
+
+def firmware_files(sources: dict[str, Path], driver: dict[str, bytes]) -> dict[str, bytes]:
+    """The bundle of the firmware and a compiled radio driver, and the loader that reads it."""
+    modules = compile_all(sources) | driver
+    loader = modules.pop(LOADER_SOURCE.removesuffix(".py") + ".mpy")
+    index, start = "\n", 0
+    for path, code in modules.items():
+        index += f"/{path} {start} {len(code)}\n"
+        start += len(code)
+    bundle = len(index).to_bytes(2) + index.encode("ascii") + b"".join(modules.values())
+    return {"aoii.bundle": bundle, "aoii_loader.mpy": loader}
 
 
 def compile_all(sources: dict[str, Path]) -> dict[str, bytes]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from aoii.config.boards import Profile, read_boards
 from aoii.config.broker import read_broker
+from aoii.config.hazards import hazards
 from aoii.config.learning import LEARNING_KEYS, PRICES, overridden_keys, read_learning
 from aoii.config.radio import REGIONS, read_radio
 from aoii.config.sensors import read_sensors
@@ -92,6 +93,9 @@ def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbe
     ports = (*gateways.values(), *(node.gateway for node in nodes if node.is_wired))
     _check_ports_differ(ports, top)
     broker = read_broker(top.table("mqtt"), path.parent) if "mqtt" in top else None
+    flashed: list[GatewaySpec | NodeSpec] = [*gateways.values(), *nodes]
+    for spec in flashed:
+        top.warnings.extend(f"{path}: {hazard.text}" for hazard in hazards(spec))
     testbed = Testbed(path, slot_ms, ports, tuple(nodes), broker, tuple(top.warnings))
     least_ms = shortest_slot_ms(testbed)
     if slot_ms < least_ms:

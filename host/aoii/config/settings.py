@@ -10,6 +10,8 @@ from importlib.util import decode_source
 from pathlib import Path
 from typing import Any
 
+from aoii.config.boards import flashed_profile
+from aoii.config.bytecode import MAIN
 from aoii.config.radio import Radio
 from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.errors import UserError
@@ -20,7 +22,6 @@ SETTINGS_FILE = "aoii.json"
 TUNING_FILE = "aoii_tuning.json"
 MAIN_FILE = "main.py"
 _MEANING_KEYS = ("invert", "gain", "offset", "function", "seed", "move_chance", "rows")
-_MAIN = b"import aoii_firmware.start\n\naoii_firmware.start.run()\n"
 
 
 def board_files(spec: GatewaySpec | NodeSpec, slot_ms: int, key: bytes | None) -> dict[str, bytes]:
@@ -35,7 +36,7 @@ def board_files(spec: GatewaySpec | NodeSpec, slot_ms: int, key: bytes | None) -
         files[TUNING_FILE] = tuning(spec)
     else:
         settings = _gateway_settings(spec, slot_ms)
-    return files | {SETTINGS_FILE: json.dumps(settings).encode(), MAIN_FILE: _MAIN}
+    return files | {SETTINGS_FILE: json.dumps(settings).encode(), MAIN_FILE: MAIN}
 
 
 def _modules(node: NodeSpec) -> dict[Path, str]:
@@ -141,7 +142,7 @@ def _gateway_settings(gateway: GatewaySpec, slot_ms: int) -> dict[str, Any]:
     assert gateway.radio
     return {
         "name": gateway.name,
-        "board": gateway.board,
+        "board": flashed_profile(gateway.board),
         "watchdog_ms": _watchdog_ms(slot_ms),
         "radio": asdict(gateway.radio),
         "radio_crc": radio_crc(gateway.radio),
@@ -151,7 +152,7 @@ def _gateway_settings(gateway: GatewaySpec, slot_ms: int) -> dict[str, Any]:
 def _node_settings(node: NodeSpec, slot_ms: int, key: bytes) -> dict[str, Any]:
     settings = {
         "name": node.name,
-        "board": node.board,
+        "board": flashed_profile(node.board),
         "watchdog_ms": _watchdog_ms(slot_ms),
         "node": {
             "id": node.id,

@@ -34,6 +34,7 @@ from aoii_protocol.timing import (
 )
 
 BATTERY_MAH = 1000
+FLASH_READ_MS = 0.107
 BOOT_MS = 600
 """From reset until the firmware runs."""
 WAKE_MS = 10
@@ -74,12 +75,12 @@ class Hardware:
     @classmethod
     def of(cls, node: NodeSpec) -> Self:
         return cls(
-            node.board,
+            node.board | ({} if node.sleep_ma is None else {"sleep_ma": node.sleep_ma}),
             node.gateway.radio,
             node.sleep,
-            node.source.read_ms,
+            node.read_ms,
             sum(node.tail_widths),
-            int(node.source.settings.get("pull", "none") != "none"),
+            sum(sensor.settings.get("pull", "none") != "none" for sensor in node.sensors),
         )
 
     @classmethod

@@ -40,7 +40,7 @@ def packages(chip: str) -> tuple[Package, ...]:
 
 
 def driver_files(chip: str, folder: Path | None) -> dict[str, bytes]:
-    """Each file by its path in a board's lib folder. The other chip's would only take memory."""
+    """Each compiled file by its path as a module. The other chip's would only take memory."""
     modules = _BASE_MODULES | {package.module: package.name for package in packages(chip)}
     if folder:
         sources = {module: _read(folder, package, module) for module, package in modules.items()}

@@ -8,13 +8,14 @@ from collections.abc import Callable
 from hashlib import sha256
 from itertools import count
 
+from aoii.config.bytecode import MAIN, PLAIN_MAIN
 from aoii.config.settings import MAIN_FILE
 from aoii.devices.repl import Repl
 from aoii.errors import UserError
 
-_OUR_PACKAGES = ("aoii_firmware", "aoii_protocol")
-_DRIVER_PACKAGE = "lora"
-_MODULE_SUFFIXES = (".py", ".mpy")
+_LOOSE_DRIVER = {
+    f"lib/lora/{module}.mpy" for module in ("__init__", "modem", "sync_modem", "sx126x", "sx127x")
+}
 _ASIDE_SUFFIX = ".before-aoii"
 _WRITE_ATTEMPTS = 3
 
@@ -27,23 +28,23 @@ class BoardFiles:
         self._say = say
 
     def disable_main(self) -> None:
-        if self._is_right(MAIN_FILE):
+        found = self._repl.sha256(MAIN_FILE)
+        if found in (sha256(MAIN).digest(), sha256(PLAIN_MAIN).digest()):
             self._repl.remove(MAIN_FILE)
-        elif self._repl.exists(MAIN_FILE):
+        elif found:
             self._set_aside(MAIN_FILE)
 
-    def clear_the_way(self) -> None:
-        """MicroPython looks in the root before lib, and takes a .py before a .mpy."""
-        for package in _OUR_PACKAGES:
-            self._unshadow(package)
-            for path in self._modules_of(package):
-                if path not in self._wanted:
+    def remove_loose_modules(self, has_driver: bool) -> None:
+        """Removes what version 0.1 put under lib/. Each folder left would slow every boot."""
+        if not self._repl.exists("lib/aoii_firmware"):
+            return
+        # The driver goes first: once our own folder has gone, any `lora` is the user's.
+        for package in ("lora",) * has_driver + ("aoii_protocol", "aoii_firmware"):
+            for path in self._repl.files_in(f"lib/{package}"):
+                if path.endswith(".mpy") and (package != "lora" or path in _LOOSE_DRIVER):
                     self._repl.remove(path)
-        if any(path.startswith(f"lib/{_DRIVER_PACKAGE}/") for path in self._wanted):
-            self._unshadow(_DRIVER_PACKAGE)
-            for path in self._modules_of(_DRIVER_PACKAGE):
-                if not self._is_right(path):  # it may be the user's own copy, changed
-                    self._set_aside(path)
+            self._repl.remove_if_empty(f"lib/{package}")
+        self._repl.remove_if_empty("lib")
 
     def write(self, path: str) -> bool:
         """False if the board had that very file already."""
@@ -59,15 +60,6 @@ class BoardFiles:
 
     def _is_right(self, path: str) -> bool:
         return path in self._hashes and self._repl.sha256(path) == self._hashes[path]
-
-    def _modules_of(self, package: str) -> list[str]:
-        paths = self._repl.files_in(f"lib/{package}")
-        return [path for path in paths if path.endswith(_MODULE_SUFFIXES)]
-
-    def _unshadow(self, package: str) -> None:
-        for suffix in ("", *_MODULE_SUFFIXES):
-            if self._repl.exists(package + suffix):
-                self._set_aside(package + suffix)
 
     def _set_aside(self, path: str) -> None:
         names = (f"{path}{_ASIDE_SUFFIX}{f'-{n}' if n > 1 else ''}" for n in count(1))

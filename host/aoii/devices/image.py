@@ -8,12 +8,16 @@ from shutil import which
 from typing import NamedTuple
 
 from aoii.config.boards import Profile
+from aoii.config.hazards import pins_in_use
+from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.errors import UserError
 
 _IMAGE_MAGIC = b"\xe9"
 _CHIP_NUMBER = slice(12, 14)
 _PARTITION_TABLE_ADDRESS = 0x8000
 _PARTITION_MAGIC = b"\xaa\x50"
+_LARGEST_IMAGE_BYTES = 8 << 20
+_OCTAL_SPIRAM_PINS = set(range(33, 38))
 _BAUD = 460_800
 
 
@@ -37,10 +41,11 @@ def download_advice(board: Profile) -> str:
     return f"Download {choices} and run this again with --image FILE."
 
 
-def esptool_arguments(image: Path, board: Profile, port: str) -> list[str]:
+def esptool_arguments(image: Path, spec: GatewaySpec | NodeSpec, port: str) -> list[str]:
     """Refuses a file that would leave the board erased and unable to boot."""
     with image.open("rb") as file:
-        start = file.read(_PARTITION_TABLE_ADDRESS + len(_PARTITION_MAGIC))
+        start = file.read(_LARGEST_IMAGE_BYTES)
+    board = spec.board
     for name in _image_names(board):
         target = _TARGETS[name]
         if (
@@ -48,10 +53,21 @@ def esptool_arguments(image: Path, board: Profile, port: str) -> list[str]:
             and int.from_bytes(start[_CHIP_NUMBER], "little") == target.chip_number
             and start.startswith(_PARTITION_MAGIC, _PARTITION_TABLE_ADDRESS - target.address)
         ):
+            check_variant(start.decode("latin-1"), spec, str(image))
             connection = ["--chip", target.esptool_name, f"--port={port}", "--baud", str(_BAUD)]
             content = [hex(target.address), str(image.absolute())]
             return [*connection, "write-flash", "--erase-all", *content]
     raise UserError(f"{image} is not a whole image for this board. {download_advice(board)}")
+
+
+def check_variant(description: str, spec: GatewaySpec | NodeSpec, owner: str) -> None:
+    """Refuses the image for octal SPIRAM, which names itself, if it lacks pins that are in use."""
+    lacking = sorted(pins_in_use(spec) & _OCTAL_SPIRAM_PINS)
+    if lacking and "Octal-SPIRAM" in description:
+        raise UserError(
+            f"{owner} is the SPIRAM_OCT variant of MicroPython, which lacks pin {lacking[0]}, "
+            f"and {spec.name!r} needs that. {download_advice(spec.board)}"
+        )
 
 
 def find_esptool() -> list[str]:

@@ -8,17 +8,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from aoii.config.bytecode import compile_all, firmware_sources
+from aoii.config.bytecode import firmware_files, firmware_sources
+from aoii.config.hazards import hazards
 from aoii.config.keys import ensure_keys
 from aoii.config.settings import board_files
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.devices.driver import driver_files, packages
 from aoii.devices.files import BoardFiles
-from aoii.devices.finding import find_port, port_in_file
 from aoii.devices.image import download_advice, esptool_arguments, find_esptool, run_esptool
+from aoii.devices.ports import find_port, port_in_file
 from aoii.devices.repl import LINK_ERRORS, Repl
-from aoii.devices.roles import KnownChips, Role
-from aoii.devices.survey import Survey, check_fit, survey
+from aoii.devices.survey import KnownChips, Role, Survey, check_fit, survey
 from aoii.errors import UserError
 from aoii_protocol.ccm import KEY_BYTES
 
@@ -39,6 +39,11 @@ class FlashJob:
     """Raises UserError unless the user agrees."""
     progress_bar: ProgressBar
 
+    def __post_init__(self) -> None:
+        for hazard in hazards(self.spec):
+            if hazard.stops_flash:
+                raise UserError(f"{hazard.text} Nothing was flashed.")
+
     def steps(self) -> list[str]:
         """What `run` would do. This opens no port, fetches nothing and makes no key."""
         port = self.port or port_in_file(self.spec)
@@ -54,15 +59,15 @@ class FlashJob:
         elif self._radio_chip:
             steps.append(f"Fetch {' and '.join(map(str, packages(self._radio_chip)))} with mip.")
         if self.image:
-            command = shlex.join(["esptool", *esptool_arguments(self.image, self.spec.board, port)])
+            command = shlex.join(["esptool", *esptool_arguments(self.image, self.spec, port)])
             steps.append(f"After asking, erase the board and write MicroPython: {command}")
         settings = board_files(self.spec, self.testbed.slot_ms, bytes(KEY_BYTES))
         return [
             *steps,
             f"Stop the board on {port}, and ask if it is not yet the one {self._role}.",
             "Put its main.py aside and reset it, which stops the watchdog.",
-            f"Write {len(firmware_sources())} precompiled firmware files"
-            f"{' and the driver' if self._radio_chip else ''} under lib/.",
+            f"Write the precompiled firmware{' and the driver' if self._radio_chip else ''} "
+            "as one bundle, with its loader.",
             f"Write {', '.join(settings)}.",
             "Check each file by its SHA-256, and restart the board.",
         ]
@@ -97,17 +102,15 @@ class FlashJob:
         return None if is_wired else self.spec.board["chip"]
 
     def _files(self) -> dict[str, bytes]:
-        library = compile_all(firmware_sources())
-        if self._radio_chip:
-            library |= driver_files(self._radio_chip, self.driver_folder)
+        driver = driver_files(self._radio_chip, self.driver_folder) if self._radio_chip else {}
         key = ensure_keys(self.testbed)[self.spec.id] if isinstance(self.spec, NodeSpec) else None
         settings = board_files(self.spec, self.testbed.slot_ms, key)
-        return {f"lib/{path}": content for path, content in library.items()} | settings
+        return firmware_files(firmware_sources(), driver) | settings
 
     def _write_image(self, image: Path, port: str) -> str:
         # A by-id name changes with the firmware that is on native USB.
         port = os.path.realpath(port) if os.path.islink(port) else port
-        arguments = esptool_arguments(image, self.spec.board, port)
+        arguments = esptool_arguments(image, self.spec, port)
         esptool = find_esptool()
         self.confirm(f"Erase the board on {port}, with all its files, and write {image.name}?")
         run_esptool([*esptool, *arguments])
@@ -138,7 +141,7 @@ class FlashJob:
         """A board that is not to be flashed goes back to what it was doing."""
         found = survey(repl)
         try:
-            check_fit(found, self.spec.board, repl.port)
+            check_fit(found, self.spec, repl.port)
             questions = self._questions(found, chips)
             for question in questions:
                 self.confirm(question)
@@ -166,7 +169,7 @@ class FlashJob:
         on_board = BoardFiles(repl, files, self.say)
         on_board.disable_main()
         self._expect_same_chip(repl, repl.reboot(_PATIENCE_S), found)
-        on_board.clear_the_way()
+        on_board.remove_loose_modules(found.has_driver)
         written = 0
         with self.progress_bar("Writing", len(files)) as advance:
             for path in files:

@@ -88,6 +88,10 @@ class Repl:
     def remove(self, path: str) -> None:
         self._transport.fs_rmfile(path)
 
+    def remove_if_empty(self, folder: str) -> None:
+        if self._transport.fs_isdir(folder) and not self._transport.fs_listdir(folder):
+            self._transport.fs_rmdir(folder)
+
     def rename(self, path: str, new_path: str) -> None:
         self._transport.exec(f"import os\nos.rename({path!r}, {new_path!r})")
 

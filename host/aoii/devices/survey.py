@@ -1,14 +1,23 @@
-"""What a board is and holds, and whether the firmware can run on it."""
+"""What a board is: the role it holds, whether the firmware fits it, and what we flashed before."""
 
-from typing import NamedTuple
+import json
+from pathlib import Path
+from typing import NamedTuple, Self
 
-from aoii.config.boards import Profile
 from aoii.config.settings import SETTINGS_FILE
-from aoii.devices.image import download_advice
+from aoii.config.spec import GatewaySpec, NodeSpec
+from aoii.config.toml_file import read_table
+from aoii.devices.image import check_variant, download_advice
 from aoii.devices.repl import Repl
-from aoii.devices.roles import Role
+from aoii.drafts import draft_of
 from aoii.errors import UserError
+from aoii_protocol.frames import MAX_NODE
 
+_FORMAT = 1
+_HEADING = f"""\
+# `aoii flash` notes here which chip it flashed as what. Deleting this file does no harm.
+format = {_FORMAT}
+"""
 _OLDEST_MICROPYTHON = (1, 23)
 _BYTECODE_FORMAT = 6
 
@@ -19,17 +28,36 @@ def aoii_role():
     try:
         with open({SETTINGS_FILE!r}) as file:
             settings = json.load(file)
-        return str(settings["name"]), int(settings["node"]["id"]) if "node" in settings else None
+        node_id = int(settings["node"]["id"]) if "node" in settings else None
+        return (str(settings["name"]), node_id), "radio" in settings
     except Exception:
-        return None
+        return None, False
 aoii_survey = (
-    bytes(machine.unique_id()) if hasattr(machine, "unique_id") else b"",
+    "".join(["%02x" % byte for byte in getattr(machine, "unique_id", bytes)()]),
     getattr(sys.implementation, "_machine", sys.platform),
     tuple(sys.implementation.version[:2]),
     getattr(sys.implementation, "_mpy", 0) & 0xFF,
-    aoii_role(),
-)
+) + aoii_role()
 """
+
+
+class Role(NamedTuple):
+    name: str
+    node_id: int | None
+    """None for a gateway."""
+
+    @classmethod
+    def of(cls, spec: GatewaySpec | NodeSpec) -> Self:
+        return cls(spec.name, spec.id if isinstance(spec, NodeSpec) else None)
+
+    def __str__(self) -> str:
+        if self.node_id is None:
+            return f"gateway {self.name!r}"
+        return f"node {self.name!r} (id {self.node_id})"
+
+    def overlaps(self, other: "Role") -> bool:
+        """A node that was renamed, or given a new id, is still that node."""
+        return self.name == other.name or (self.node_id or -1) == other.node_id
 
 
 class Survey(NamedTuple):
@@ -38,14 +66,17 @@ class Survey(NamedTuple):
     version: tuple[int, int]
     bytecode_format: int
     role: Role | None
+    has_driver: bool
+    """Whether it was flashed with a radio driver."""
 
 
 def survey(repl: Repl) -> Survey:
-    chip_id, machine, version, bytecode_format, role = repl.evaluate("aoii_survey", _QUESTIONS)
-    return Survey(chip_id.hex(), machine, version, bytecode_format, role and Role(*role))
+    found = Survey(*repl.evaluate("aoii_survey", _QUESTIONS))
+    return found._replace(role=found.role and Role(*found.role))
 
 
-def check_fit(found: Survey, board: Profile, port: str) -> None:
+def check_fit(found: Survey, spec: GatewaySpec | NodeSpec, port: str) -> None:
+    board = spec.board
     processor = found.machine.rpartition(" with ")[2].replace("-", "")
     if not processor.startswith("ESP32"):
         raise UserError(f"The board on {port} is no ESP32, but {found.machine!r}. Check the port.")
@@ -55,9 +86,45 @@ def check_fit(found: Survey, board: Profile, port: str) -> None:
             f"The board on {port} is {found.machine!r}, so it is no {board['title']}. "
             "Check the port, and `board` in the testbed file."
         )
+    check_variant(found.machine, spec, f"The image on {port}")
     if found.version < _OLDEST_MICROPYTHON or found.bytecode_format != _BYTECODE_FORMAT:
         raise UserError(
             "The board on {} has MicroPython {}.{}, and aoii needs a 1.x from {}.{} on. {}".format(
                 port, *found.version, *_OLDEST_MICROPYTHON, download_advice(board)
             )
         )
+
+
+class KnownChips:
+    """Which chip was flashed as which gateway or node, kept in a file beside the testbed file."""
+
+    def __init__(self, testbed_path: Path) -> None:
+        self._path = testbed_path.with_suffix(".chips")
+        self._roles: dict[str, Role] = {}
+        if not self._path.exists():
+            return
+        top = read_table(self._path)
+        if top.integer("format", 1, 10**6) > _FORMAT:
+            top.refuse("format", "is that of a newer aoii. Upgrade aoii, or delete this file.")
+        for chip_id, table in top.named_tables("chips"):
+            node_id = table.integer("id", 1, MAX_NODE) if "id" in table else None
+            self._roles[chip_id] = Role(table.text("name"), node_id)
+
+    def flashed_as(self, role: Role) -> list[str]:
+        return [chip_id for chip_id, known in self._roles.items() if known.overlaps(role)]
+
+    def record(self, chip_id: str, role: Role) -> None:
+        """That chip takes the role from any other."""
+        for other in self.flashed_as(role):
+            del self._roles[other]
+        self._roles[chip_id] = role
+        text = _HEADING
+        for known_id, (name, node_id) in sorted(self._roles.items()):
+            text += f"\n[chips.{_quoted(known_id)}]\nname = {_quoted(name)}\n"
+            text += f"id = {node_id}\n" if node_id else ""
+        with draft_of(self._path) as draft:
+            draft.write_text(text, encoding="utf-8")
+
+
+def _quoted(printable: str) -> str:
+    return json.dumps(printable, ensure_ascii=False)

@@ -1,23 +1,82 @@
-"""The code that every simulated board loads: the firmware, and the stand-ins beneath it."""
+"""The code that a simulated board loads: what is in its flash, and the stand-ins beneath that."""
 
+import json
 from pathlib import Path
 
-from aoii.config.bytecode import compile_all, firmware_sources
+from aoii.config.bytecode import (
+    LOADER_SOURCE,
+    PLAIN_MAIN,
+    compile_all,
+    firmware_files,
+    firmware_sources,
+)
+from aoii.config.settings import MAIN_FILE, SETTINGS_FILE, TUNING_FILE, board_files, source_crc
+from aoii.config.spec import GatewaySpec, NodeSpec
+from aoii.errors import UserError
 from aoii.lab.virtual.runtime import Runtime
 
 _STAND_INS = Path(__file__).parent / "board"
 _ENTRY = "power_on.py"
+_NEWER_BOARD_KEYS = ("vext", "display", "sleep_ma", "reserved")
 
 
-def install_library(folder: Path, runtime: Runtime) -> Path:
-    """Returns the script that starts a board."""
-    sources = firmware_sources() | {path.name: path for path in _STAND_INS.glob("*.py")}
-    files = {_ENTRY: sources.pop(_ENTRY).read_bytes()}
-    if runtime.name == "micropython":
-        files |= compile_all(sources)
-    else:
-        files |= {name: path.read_bytes() for name, path in sources.items()}
+def install_stand_ins(folder: Path, runtime: Runtime) -> Path:
+    """Writes the stand-ins for a board's hardware, and returns the script that starts a board."""
+    sources = {path.name: path for path in _STAND_INS.glob("*.py")}
+    entry = {_ENTRY: sources.pop(_ENTRY).read_bytes()}
+    write_files(folder, entry | _modules(sources, runtime))
+    return folder / _ENTRY
+
+
+def flash_files(
+    spec: GatewaySpec | NodeSpec,
+    slot_ms: int,
+    key: bytes | None,
+    runtime: Runtime,
+    checkout: Path | None = None,
+) -> dict[str, bytes]:
+    """What `aoii flash` writes, less the radio driver, with the firmware of that checkout."""
+    sources, files = firmware_sources(checkout), board_files(spec, slot_ms, key)
+    if "aoii_firmware/start.py" not in sources:
+        raise UserError(f"{checkout} has no firmware/aoii_firmware. Name the root of a checkout.")
+    if LOADER_SOURCE not in sources:
+        files = _as_released(spec, files)
+    elif runtime.name == "micropython":
+        return firmware_files(sources, {}) | files
+    # Firmware 0.1 has no bundle, and CPython could not load one.
+    modules = {f"lib/{path}": code for path, code in _modules(sources, runtime).items()}
+    return modules | files | {MAIN_FILE: PLAIN_MAIN}
+
+
+def write_files(folder: Path, files: dict[str, bytes]) -> None:
     for name, content in files.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_bytes(content)
-    return folder / _ENTRY
+
+
+def _modules(sources: dict[str, Path], runtime: Runtime) -> dict[str, bytes]:
+    if runtime.name == "micropython":
+        return compile_all(sources)
+    return {name: path.read_bytes() for name, path in sources.items()}
+
+
+def _as_released(spec: GatewaySpec | NodeSpec, files: dict[str, bytes]) -> dict[str, bytes]:
+    """Today's board files, turned into those that version 0.1 wrote."""
+    settings = json.loads(files[SETTINGS_FILE])
+    settings["board"] = {
+        key: value for key, value in spec.board.items() if not key.startswith(_NEWER_BOARD_KEYS)
+    }
+    if isinstance(spec, NodeSpec):
+        if (source := spec.sensors[0].released_settings) is None:
+            raise UserError(f"Firmware 0.1 cannot run {spec.name!r}: it needs a one-state source.")
+        settings["node"] = {
+            "id": spec.id,
+            "key": settings["node"]["key"],
+            "states": len(spec.values[0].states),
+            "sleep": spec.sleep,
+            "read_ms": spec.read_ms,
+            "source": source,
+            "source_crc": source_crc(spec),
+        }
+    kept = {name: content for name, content in files.items() if name != TUNING_FILE}
+    return kept | {SETTINGS_FILE: json.dumps(settings).encode()}

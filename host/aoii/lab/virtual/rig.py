@@ -7,7 +7,6 @@ import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from aoii.config.settings import board_files
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.core.slots import Slots
 from aoii.errors import UserError
@@ -15,7 +14,7 @@ from aoii.lab.channel import Channel
 from aoii.lab.virtual.agenda import Agenda
 from aoii.lab.virtual.air import Air
 from aoii.lab.virtual.device import Device
-from aoii.lab.virtual.library import install_library
+from aoii.lab.virtual.library import flash_files, install_stand_ins, write_files
 from aoii.lab.virtual.runtime import Runtime, find_runtime
 from aoii.lab.virtual.sensors import SimulatedSensors
 from aoii.service.monitor import Monitor
@@ -28,7 +27,10 @@ _BATTERY_MV = 3900
 
 
 class Rig:
-    """The boards get power at `start`. Set them up before that."""
+    """The boards get power at `start`. Set them up before that.
+
+    `firmware` names, for any board, the checkout whose firmware it runs in place of our own.
+    """
 
     def __init__(
         self,
@@ -38,12 +40,14 @@ class Rig:
         keys: dict[int, bytes] | None = None,
         real_time: bool = False,
         runtime: Runtime | None = None,
+        firmware: dict[str, Path] | None = None,
     ) -> None:
         if os.name != "posix":
             raise UserError("The virtual testbed needs pseudo-terminals. On Windows, use WSL.")
         self.testbed = testbed
         self.runtime = runtime or find_runtime()
         self.keys = keys or {node.id: _test_key(node) for node in testbed.nodes}
+        self.firmware = firmware or {}
         self.agenda = Agenda()
         self.slots = Slots(testbed.slot_ms)
         self.air = Air(self.agenda, channel or Channel(), self.slots)
@@ -53,7 +57,7 @@ class Rig:
         self._folder = tempfile.TemporaryDirectory(prefix="aoii-")
         self._cleanup = contextlib.ExitStack()
         self._cleanup.enter_context(self._folder)
-        self._entry = install_library(Path(self._folder.name, "library"), self.runtime)
+        self._entry = install_stand_ins(Path(self._folder.name, "library"), self.runtime)
         for spec in testbed.boards:
             self.devices[spec.name] = self._make_device(spec)
             self.flash(spec)
@@ -91,8 +95,9 @@ class Rig:
 
     def flash(self, spec: GatewaySpec | NodeSpec) -> None:
         key = self.keys[spec.id] if isinstance(spec, NodeSpec) else None
-        for name, content in board_files(spec, self.testbed.slot_ms, key).items():
-            (self.devices[spec.name].folder / name).write_bytes(content)
+        checkout = self.firmware.get(spec.name)
+        files = flash_files(spec, self.testbed.slot_ms, key, self.runtime, checkout)
+        write_files(self.devices[spec.name].folder, files)
 
     def monitor(self) -> Monitor:
         """A host on the rig's ports and clock."""

@@ -1,0 +1,96 @@
+"""Runs on MicroPython, as a simulated board's main.py: boots the firmware from a real littlefs.
+
+It does what an ESP32 does at each boot, and prints the flash reads of each wake as it ends. The
+files to flash are listed in files.json, and lie in the folder "staged".
+"""
+
+import builtins
+import json
+import os
+import sys
+
+import vfs
+
+BLOCK_BYTES, BLOCKS = 4096, 512
+BOOT_PY = "# This file is executed on every boot.\n" * 4  # as long as the stock image's
+
+
+class Flash:
+    reads = read_bytes = 0
+
+    def __init__(self):
+        self.is_new = "flash.img" not in os.listdir()
+        self._file = open("flash.img", "w+b" if self.is_new else "r+b")
+
+    def readblocks(self, block, buffer, offset=0):
+        self.reads += 1
+        self.read_bytes += len(buffer)
+        self._file.seek(block * BLOCK_BYTES + offset)
+        self._file.readinto(buffer)
+
+    def writeblocks(self, block, buffer, offset=0):
+        self._file.seek(block * BLOCK_BYTES + offset)
+        self._file.write(buffer)
+
+    def ioctl(self, request, argument):
+        if request == 6:
+            self.writeblocks(argument, b"\xff" * BLOCK_BYTES)
+        return {4: BLOCKS, 5: BLOCK_BYTES}.get(request, 0)
+
+
+def install(flash):
+    """Each file is written as a draft and then renamed, as `aoii flash` does it."""
+    vfs.VfsLfs2.mkfs(flash)
+    littlefs = vfs.VfsLfs2(flash)
+    with littlefs.open("boot.py", "w") as file:
+        file.write(BOOT_PY)
+    folders = []
+    with open("files.json") as file:
+        paths = json.load(file)
+    for path in paths:
+        with open("staged/" + path, "rb") as staged, littlefs.open("aoii_draft", "wb") as draft:
+            draft.write(staged.read())
+        parts = path.split("/")
+        for depth in range(1, len(parts)):
+            if (folder := "/".join(parts[:depth])) not in folders:
+                littlefs.mkdir(folder)
+                folders.append(folder)
+        littlefs.rename("aoii_draft", path)
+
+
+def import_as_on_a_board(name, *rest):
+    """The stand-ins hide reads that a board would make, so this makes them."""
+    if name not in hidden or name in sys.modules:
+        return real_import(name, *rest)
+    if name == "lora":
+        real_import(name)
+        sys.modules[name] = hidden[name]
+    else:
+        try:  # a board looks for a file of that name before it takes its built-in module
+            real_import("no_" + name)
+        except ImportError:
+            pass
+    return hidden[name]
+
+
+def deepsleep(*arguments):
+    print("wake", flash.reads, flash.read_bytes)
+    real_deepsleep(*arguments)
+
+
+flash = Flash()
+if flash.is_new:
+    install(flash)
+    flash.reads = flash.read_bytes = 0
+hidden = {name: sys.modules.pop(name) for name in ("time", "select", "lora")}
+real_import, builtins.__import__ = builtins.__import__, import_as_on_a_board
+machine = sys.modules["machine"]
+real_deepsleep, machine.deepsleep = machine.deepsleep, deepsleep
+
+vfs.mount(flash, "/flash")
+os.chdir("/flash")
+sys.path[:] = ["", ".frozen", "/flash/lib"]
+for script in ("boot.py", "main.py"):
+    os.stat(script)
+    with open(script) as file:
+        exec(file.read(), {})
