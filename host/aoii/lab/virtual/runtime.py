@@ -1,6 +1,7 @@
 """Finds an interpreter for the simulated boards: MicroPython if at all possible."""
 
 import logging
+import os
 import shutil
 import subprocess
 import sys
@@ -10,6 +11,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from platformdirs import user_cache_path
+
+from aoii.errors import UserError
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +35,16 @@ CPYTHON = Runtime("cpython", sys.executable)
 
 @cache
 def find_runtime() -> Runtime:
-    """MicroPython from PATH, or from the user's cache, where it is installed once."""
+    """The MicroPython that AOII_MICROPYTHON names, or one from PATH, or one installed once."""
+    if chosen := os.environ.get("AOII_MICROPYTHON"):
+        # Boards run in folders of their own, so the path must be absolute.
+        executable = os.path.abspath(shutil.which(chosen) or chosen)
+        if not _works(executable):
+            raise UserError(
+                f"AOII_MICROPYTHON is {chosen!r}, which does not run as a MicroPython with "
+                "cryptolib. Name another, or unset it."
+            )
+        return Runtime("micropython", executable)
     prefix = user_cache_path("aoii") / f"micropython-{_VERSION}"
     cached = str(prefix / "bin" / "micropython")
     for candidate in (shutil.which("micropython"), cached):
