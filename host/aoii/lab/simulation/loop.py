@@ -32,6 +32,8 @@ class Transmission(NamedTuple):
 # A phase returns the first slot after it.
 _Phase = Generator[Transmission, None, int]
 Polls = Iterator[tuple[int, Reply | None]]
+# Makes a named tuple without its constructor, which is written in Python and slow.
+_build = tuple.__new__
 
 
 def run_transmissions(
@@ -56,7 +58,8 @@ def run_transmissions(
             else:
                 polls = _keep_appointments(learner, world, slots, slot, appointment_slot_ms)
             for slot, reply in polls:
-                yield Transmission(slot, "poll", reply.state if reply else None, bool(reply))
+                state = reply and reply.state
+                yield _build(Transmission, (slot, "poll", state, reply is not None, None))
                 if learner.watching:
                     break
             else:
@@ -71,12 +74,10 @@ def run_polls(policy: Policy, world: World, slots: int, first_slot: int = 0) -> 
     A node with one state takes a probe after each answer, and sends it with the next. It cannot
     tell that a reply was lost, so the probe in that reply is gone. A lost poll loses nothing.
     """
-    # This loop is most of the time that simulation takes. Hence the methods looked up once, and
-    # the named tuples built without their constructors, which are written in Python.
+    # This loop is most of the time that simulation takes, so its methods are looked up once.
     learner = as_learner(policy)
     next_poll, observe = learner.next_poll, learner.observe
     state_at, poll_lost, reply_lost = world.state_at, world.poll_lost, world.reply_lost
-    build = tuple.__new__
 
     probes_end = slots if world.tolerances is None else 0
     probed = None
@@ -87,7 +88,7 @@ def run_polls(policy: Policy, world: World, slots: int, first_slot: int = 0) -> 
         if not poll_lost(slot):
             state = state_at(slot)
             if not reply_lost(slot):
-                reply = build(Reply, (state, build(Probe, probed) if probed else None))
+                reply = _build(Reply, (state, _build(Probe, probed) if probed else None))
             if earliest < probes_end:
                 probed = (slot, state, state_at(earliest))
         observe(slot, reply)

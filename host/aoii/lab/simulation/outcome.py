@@ -63,9 +63,12 @@ def score(
     world: RecordedWorld, transmissions: Iterable[Transmission], sampled: NDArray[np.bool_]
 ) -> SamplePath:
     """The sample path of a monitor that holds the truth of each slot in which it hears the node."""
-    sent, delivered, reported = np.zeros((3, world.slots), bool)
+    flags = sent_in, delivered_in, reported_in = [bytearray(world.slots) for _ in range(3)]
     for slot, kind, state, _, _ in transmissions:
-        sent[slot], delivered[slot], reported[slot] = True, state is not None, kind == "report"
+        sent_in[slot] = True
+        delivered_in[slot] = state is not None
+        reported_in[slot] = kind == "report"
+    sent, delivered, reported = (np.frombuffer(each, bool) for each in flags)
     pictures = np.insert(world.truth[delivered], 0, world.first_held, axis=0)
     wrong = is_wrong(world.truth, pictures[delivered.cumsum()], world.tolerances)
     return SamplePath(aoii_by_slot(wrong), sent, delivered, reported, sampled)

@@ -1,6 +1,6 @@
 """Worlds: a source of true values, and a link that loses packets."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from math import floor, isnan, sqrt
 from random import Random
@@ -27,7 +27,7 @@ class World(Protocol):
     def tolerances(self) -> Tolerances | None:
         """One for each value if the source gives tuples of values, and None if it gives states."""
 
-    def state_at(self, slot: int) -> Any: ...
+    def state_at(self, slot: int, /) -> Any: ...
 
     def poll_lost(self, slot: int, retry: int = 0) -> bool: ...
 
@@ -65,8 +65,11 @@ class RecordedWorld:
             start = self._random.integers(len(link_trace))
             self._outages = ~np.resize(np.roll(link_trace, -start), self.slots)
             self.uplink_lost |= self._outages
-        # Bytes are quicker to index than an array.
-        self._states = truth.astype(np.uint8).tobytes() if tolerances is None else None
+        # Bytes and memory views are several times as quick to index as arrays.
+        self._polls_lost, self._replies_lost = self.downlink_lost.data, self.uplink_lost.data
+        self.state_at: Callable[[int], Any] = (
+            truth.astype(np.uint8).tobytes().__getitem__ if tolerances is None else self._values_at
+        )
 
     @classmethod
     def symmetric(
@@ -80,16 +83,14 @@ class RecordedWorld:
         world.first_held = 0
         return world
 
-    def state_at(self, slot: int) -> Any:
-        if self._states is not None:
-            return self._states[slot]
-        return tuple([None if isnan(value) else value for value in self.truth[slot].tolist()])
-
     def poll_lost(self, slot: int, retry: int = 0) -> bool:
-        return bool((self._retries_lost[0][retry - 1] if retry else self.downlink_lost)[slot])
+        return bool(self._retries_lost[0][retry - 1, slot] if retry else self._polls_lost[slot])
 
     def reply_lost(self, slot: int, retry: int = 0) -> bool:
-        return bool((self._retries_lost[1][retry - 1] if retry else self.uplink_lost)[slot])
+        return bool(self._retries_lost[1][retry - 1, slot] if retry else self._replies_lost[slot])
+
+    def _values_at(self, slot: int) -> tuple[float | None, ...]:
+        return tuple([None if isnan(value) else value for value in self.truth[slot].tolist()])
 
     @cached_property
     def _retries_lost(self) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
