@@ -133,7 +133,7 @@ def test_an_appointment_is_tried_three_times_and_then_falls_back():
             return slot == 34
 
     policy = Heard()
-    path = play(policy, Scripted(np.arange(60), 1, 0), appointment_slot_ms=30_000)
+    path = play(policy, Scripted(np.arange(60), 1, 0), slot_ms=30_000, by_appointment=True)
     # The fallback doubles from the last wait of 10 slots, up to seven minutes, which are 14.
     assert policy.told == [(0, Reply(0)), (10, None), (20, None)] + [
         (slot, Reply(slot)) for slot in (34, 48, 58)
@@ -144,6 +144,6 @@ def test_an_appointment_is_tried_three_times_and_then_falls_back():
 def test_appointments_succeed_as_often_as_three_tries_do():
     world = RecordedWorld(np.zeros(5000, np.uint8), 0.25, 0)
     policy = make_policy("fixed", period=1)
-    kept = list(run_transmissions(policy, world, world.slots, appointment_slot_ms=10**6))
+    kept = list(run_transmissions(policy, world, world.slots, by_appointment=True))
     assert appointment_success(0.25) == 0.875
     assert_expected(0.875, [each.answered for each in kept])

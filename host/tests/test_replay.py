@@ -1,10 +1,13 @@
 import json
+import tomllib
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 from PIL import Image
 
 from aoii.cli.main import main
+from aoii.config.file import parse_testbed
 
 
 @pytest.fixture
@@ -24,14 +27,15 @@ def test_json_has_the_recording_and_every_contender(replay):
     assert result["readings_per_state"] == [840, 240, 72]
     costs = result["costs"]
     assert costs.keys() == {
-        *("markov", "symmetric", "paper", "watch", "auto", "every_slot", "fixed", "on_change")
+        *("markov", "symmetric", "paper", "watch", "auto", "every_slot", "fixed", "on_change"),
+        "timer",
     }
     assert (costs["every_slot"], costs["on_change"]) == pytest.approx((4, 4 * 35 / 1152))
     assert max(costs["markov"], costs["fixed"]) < 1
 
 
 def test_a_baseline_that_wins_is_named_and_samples_can_be_priced(replay):
-    assert "on_change" in replay().stdout.split("\n\n")[-1]
+    assert "The baseline on_change wins" in replay().stdout
     dear = json.loads(replay("--json", "--sample-cost=2").stdout)["costs"]
     assert dear["auto"] < 2 < min(dear["watch"], dear["on_change"])
 
@@ -55,6 +59,122 @@ def test_a_recording_taken_for_the_plot_is_pointed_out():
     assert "before --plot" in CliRunner().invoke(main, ["replay", "--plot", "tank.csv"]).stderr
 
 
+def test_intervals_are_those_of_the_runs_and_periods_need_none(replay):
+    one, two = (json.loads(replay("--json", f"--runs={runs}").stdout) for runs in (1, 2))
+    # Two runs lie either side of their mean, so Student's margin is 12.706 times the distance.
+    distance = abs(one["costs"]["paper"] - two["costs"]["paper"])
+    assert two["figures"]["paper"]["cost_ci95"] == pytest.approx(12.706 * distance, rel=0.002)
+    assert one["figures"]["paper"]["cost_ci95"] is None
+    assert one["figures"]["fixed"] == two["figures"]["fixed"]
+
+
+def test_currents_are_those_of_a_sleeping_board(replay):
+    v3, v2 = (json.loads(replay("--json", f"--board=heltec-v{n}").stdout) for n in (3, 2))
+    ma = {name: figures["current_ma"] for name, figures in v3["figures"].items()}
+    assert 0.015 < ma["timer"] < ma["watch"] < ma["every_slot"] < 0.9
+    assert ma["markov"] < ma["symmetric"] / 2, "appointments spare the probes and windows"
+    assert all(figures["current_ma"] > 0.9 for figures in v2["figures"].values())
+    assert v3["figures"]["timer"]["battery_days"] == pytest.approx(1000 / 24 / ma["timer"])
+    timer = v3["timer_at_equal_current"]
+    charge = (timer["current_ma"] - 0.015) * timer["period"]
+    assert charge == pytest.approx((ma["timer"] - 0.015) * v3["timer_period"], rel=0.01)
+    assert timer["current_ma"] == ma["markov"]
+
+
+def test_a_link_trace_loses_what_the_node_sends(replay, tmp_path):
+    trace = tmp_path / "link.csv"
+    trace.write_text("frame,received\n" + "".join(f"{n},{min(n % 4, 1)}\n" for n in range(80)))
+    result = json.loads(replay("--json", "--link-trace=link.csv").stdout)
+    # The level changes 35 times, and a quarter of the changes fall in a lost slot.
+    assert result["success"] == 1
+    assert result["figures"]["every_slot"]["share_wrong"] == pytest.approx(35 / 4 / 1152)
+    trace.write_text("frame,received\n1,0\n2,0\n")
+    assert "delivers no frame" in replay("--link-trace=link.csv").stderr
+
+
+def test_too_few_changes_are_pointed_out(replay):
+    assert "too few" not in replay().stdout
+    assert "only 23 changes, which is too few" in replay("--edges=20").stdout
+
+
+@pytest.fixture
+def replay_room(tmp_path):
+    """Runs the command on 300 readings of a room."""
+    walks = np.random.default_rng(0).normal(size=(300, 2)).cumsum(axis=0) * [0.2, 30] + [20, 1e5]
+    words = ['say ""hi"" \\ é', "OFF", "off"]
+    rows = [
+        f'{1_700_000_000 + 600 * n},{warmth:.2f},{pressure:.0f},"{words[n // 7 % 2]}",'
+        f"{words[n // 9 % 2 + 1] * 40}{n // 9 % 2}"
+        for n, (warmth, pressure) in enumerate(walks)
+    ]
+    path = tmp_path / "room.csv"
+    path.write_text("\n".join(["time,Air temp (°C),pressure,word,long", *rows]), "utf-8")
+    return lambda *arguments: CliRunner().invoke(
+        main, ["replay", str(path), "--runs=1", *arguments]
+    )
+
+
+def test_tolerances_go_with_their_columns_by_order_or_by_name(replay_room):
+    by_order = "--column=2 --column=pressure --tolerance=0.5 --tolerance=100 --json"
+    by_name = "--tolerance=2=0.5 --tolerance=pressure=100 --json"
+    result = json.loads(replay_room(*by_order.split()).stdout)
+    assert result == json.loads(replay_room(*by_name.split()).stdout)
+    assert (result["columns"], result["tolerances"]) == (["Air temp", "pressure"], [0.5, 100])
+    assert result["costs"].keys() == {"drift", "watch", "fixed", "timer", "every_slot", "on_change"}
+    alone = json.loads(replay_room("--column=pressure", "--tolerance=2=0.5", "--json").stdout)
+    assert alone["tolerances"] == [None, 0.5]
+    assert 0 < alone["changes"] < result["changes"]
+
+
+def test_numbers_with_no_options_are_also_replayed_at_a_suggested_tolerance(replay_room):
+    suggested = json.loads(replay_room("--column=2", "--json").stdout)
+    asked = json.loads(replay_room("--column=2", "--json", "--tolerance=0.5").stdout)
+    assert suggested["as_numbers"]["costs"] == asked["costs"]
+    assert "markov" in suggested["costs"]
+    assert "With --tolerance 0.5" in " ".join(replay_room("--column=2").stdout.split())
+    assert (
+        json.loads(replay_room("--column=2", "--json", "--states=3").stdout)["as_numbers"] is None
+    )
+
+
+def last_lines_as_testbed(result):
+    content = tomllib.loads(result.stdout[result.stdout.index("# For the testbed") :])
+    rest = {"radio": {"region": "US915"}, "gateways": {"hub": {"board": "heltec-v3"}}}
+    return parse_testbed(content | rest)
+
+
+def test_the_last_lines_describe_the_numbers_that_were_replayed(replay_room):
+    options = "--tolerance=2=0.5 --tolerance=pressure=2.5 --polls-per-day=20 --board=t-beam"
+    testbed = last_lines_as_testbed(replay_room(*options.split()))
+    (node,) = testbed.nodes
+    assert (testbed.slot_ms, node.policy, node.sleep) == (600_000, "drift", "deep")
+    assert node.policy_options["polls_per_day"] == 20
+    described = [(value.name, value.unit, value.tolerance) for value in node.values]
+    assert described == [("air_temp", "°C", 0.5), ("pressure", "", 2.5)]
+    assert node.values[1].encode(110_000) < node.values[1].most_code
+
+
+@pytest.mark.parametrize(
+    ("options", "states"),
+    [
+        (
+            "--column=2 --edges=19.5 --heartbeat=1h --sample-cost=1",
+            {"below 19.5", "19.5 and above"},
+        ),
+        ("--column=word", {'say "hi" \\ é', "off"}),
+        ("--column=long", {"0", "1"}),
+    ],
+)
+def test_the_last_lines_describe_the_states_that_were_replayed(replay_room, options, states):
+    (node,) = last_lines_as_testbed(replay_room(*options.split())).nodes
+    assert (set(node.state_names), node.poll_cost) == (states, 8)
+
+
+def test_last_lines_that_no_testbed_can_run_say_so(replay):
+    result = replay("--heartbeat=300d")
+    assert "# This needs a change before it can run" in result.stdout
+
+
 def test_a_plot_is_drawn(replay):
     assert replay("--plot").exit_code == 0
     with Image.open("replay.png") as image:
@@ -65,6 +185,12 @@ def test_a_plot_is_drawn(replay):
     ("arguments", "message"),
     [
         (["--polls-per-day=5", "--poll-cost=8"], "takes the place of --poll-cost"),
+        (["--board=heltec"], "Did you mean 'heltec-v"),
+        (["--tolerance=1"], "--edges cuts numbers"),
+        (["--tolerance=1", "--states=3"], "--states cuts numbers"),
+        (["--tolerance=nan"], "is not a size"),
+        (["--tolerance=1", "--tolerance=2"], "one --tolerance for each"),
+        (["--tolerance=a=1", "--tolerance=A=2"], "one --tolerance for each"),
         (["--policy=genie"], "a recording lacks"),
         (["--plot=plot.txt"], "takes a .png"),
         (["--plot=absent/plot.png"], "no folder"),

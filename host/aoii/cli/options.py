@@ -6,6 +6,7 @@ states is checked where the two meet: by `Problem` and by the making of a policy
 
 import json
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
 import click
@@ -51,6 +52,12 @@ def r(default: float | None = None) -> Decorator:
 def success(default: float | None = None) -> Decorator:
     text = "Chance that a poll and its reply both arrive."
     return number("--success", RANGES["success"], default, text)
+
+
+def link_trace() -> Decorator:
+    """Reaches the command as `link_trace`, a path."""
+    text = "Lose the node's packets as this recording of a link did. --success is then 1 if unset."
+    return click.option("--link-trace", type=click.Path(dir_okay=False, path_type=Path), help=text)
 
 
 def poll_cost(default: float | None = None) -> Decorator:
@@ -149,6 +156,11 @@ def policy(default: str | None = DEFAULT_POLICY) -> Decorator:
         callback=last,
         help=text,
     )
+
+
+def policies(text: str) -> Decorator:
+    """For a command that runs several policies, which reach it as `policies`."""
+    return click.option("--policy", "policies", metavar="NAME", multiple=True, help=text)
 
 
 def slot(default: str | None = None) -> Decorator:

@@ -1,13 +1,14 @@
 """The options of every command that reads a recording."""
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import wraps
 from typing import Any, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
 import click
 
+from aoii.errors import UserError
 from aoii.recordings.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
 
 
@@ -75,6 +76,48 @@ _OPTIONS = [
         "--decimal", type=click.Choice(get_args(DecimalMark)), help="The values' decimal mark."
     ),
 ]
+
+
+def _tolerances(
+    _: click.Context, __: click.Parameter, texts: tuple[str, ...]
+) -> list[tuple[str, float]]:
+    pairs = []
+    for text in texts:
+        name, _equals, number = text.rpartition("=")
+        try:
+            pairs.append((name, float(number)))
+            if not 0 <= pairs[-1][1] <= 1e15:
+                raise ValueError
+        except ValueError:
+            raise click.BadParameter(f"{text!r} is not a size like 0.5, or humidity=2.") from None
+    return pairs
+
+
+tolerance_option = click.option(
+    "--tolerance",
+    "tolerances",
+    metavar="[COLUMN=]NUMBER",
+    multiple=True,
+    callback=_tolerances,
+    help="Follow numbers, which are wrong when off by more than this. Give one for each --column.",
+)
+
+
+def with_tolerances(
+    options: ReadOptions, given: list[tuple[str, float]]
+) -> tuple[ReadOptions, tuple[float | None, ...]]:
+    """The options with every column that `tolerance_option` names, and each one's tolerance."""
+    columns, names = list(options.columns), [name for name, _ in given]
+    if not any(names) and len(given) == max(len(columns), 1):
+        return options, tuple(tolerance for _, tolerance in given)
+    by_name = {name.casefold(): tolerance for name, tolerance in given}
+    if not all(names) or len(by_name) < len(given):
+        raise UserError(
+            "Give one --tolerance for each --column, in the same order, "
+            "or name the column in each, as in --tolerance humidity=2."
+        )
+    columns += [name for name in names if name.casefold() not in map(str.casefold, columns)]
+    return replace(options, column=columns), tuple(by_name.get(c.casefold()) for c in columns)
 
 
 def recording_options(command: Callable[..., Any]) -> Callable[..., Any]:

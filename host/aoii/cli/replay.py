@@ -1,22 +1,25 @@
 """`aoii replay`"""
 
 from pathlib import Path
-from textwrap import fill
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from aoii.cli import options
 from aoii.cli.progress import progress_bar
-from aoii.cli.recording_options import recording_options
-from aoii.errors import UserError
+from aoii.cli.recording_options import recording_options, tolerance_option, with_tolerances
+from aoii.errors import UserError, suggest
 from aoii.model.parameters import Range
 from aoii.recordings import ReadOptions
 
+if TYPE_CHECKING:
+    from aoii.lab.replay.contest import Subject
+
 _PLOT_SUFFIXES = (".png", ".pdf", ".svg")
-_TEXT_COLUMNS = 80
-# A short recording is run on more links, since luck counts for more in it.
-_DEFAULT_TOTAL_SLOTS = 100_000
-_MOST_DEFAULT_RUNS = 8
+# A short recording is run on more links, since luck counts for more in it. Four runs give a
+# usable interval, and a very long recording gets fewer so that the wait stays short.
+_USUAL_TOTAL_SLOTS, _LONG_TOTAL_SLOTS = 100_000, 400_000
+_LEAST_USUAL_RUNS, _MOST_DEFAULT_RUNS = 4, 8
 _MOST_TOTAL_SLOTS = 100_000_000
 
 
@@ -24,13 +27,23 @@ _MOST_TOTAL_SLOTS = 100_000_000
 @click.argument("files", metavar="FILES...", nargs=-1, type=click.Path(path_type=Path))
 @recording_options
 @options.states()
+@tolerance_option
 @options.slot()
 @options.success(0.8)
+@options.link_trace()
 @options.poll_cost(8)
 @options.polls_per_day()
 @options.sample_cost()
 @options.heartbeat()
-@options.policy(None)
+@options.policies("One more to compare, such as your own module:factory. It may be repeated.")
+@click.option(
+    "--board",
+    metavar="NAME",
+    default="heltec-v3",
+    show_default=True,
+    help="The board whose battery life is estimated.",
+)
+@options.number("--battery-mah", Range(1e-3, 1e9), 1000, "The capacity of its battery.")
 @options.number(
     "--runs",
     Range(1, 1000, whole=True),
@@ -44,75 +57,96 @@ _MOST_TOTAL_SLOTS = 100_000_000
     type=click.Path(dir_okay=False, path_type=Path),
     is_flag=False,
     flag_value="replay.png",
-    help="Draw AoII against transmissions, as PNG, PDF or SVG.  [FILE if left out: replay.png]",
+    help="Draw AoII against transmissions and battery life, as PNG, PDF or SVG.  "
+    "[FILE if left out: replay.png]",
 )
 @options.as_json()
 def command(
     files: tuple[Path, ...],
     read_options: ReadOptions,
     states: int | None,
+    tolerances: list[tuple[str, float]],
     slot_ms: int | None,
     success: float,
-    poll_cost: float,
-    polls_per_day: float | None,
-    sample_cost: float,
+    link_trace: Path | None,
     heartbeat: str | None,
-    policy: str | None,
+    policies: tuple[str, ...],
     runs: int | None,
-    seed: int,
     plot_path: Path | None,
     as_json: bool,
+    **settings: Any,
 ) -> None:
     """See what each policy would have done for a recorded sensor."""
-    _check_request(polls_per_day, policy, plot_path)
+    _check_request(settings["polls_per_day"], settings["board"], policies, plot_path)
 
-    from aoii.lab.replay import table
-    from aoii.lab.replay.contest import Contest, Terms
-    from aoii.lab.replay.verdict import verdict
-    from aoii.recordings import load_recording
+    from aoii.lab.replay import advice, report
+    from aoii.lab.replay.contest import Contest, Subject, Terms
+    from aoii.recordings import load_link_trace
 
-    recording = load_recording(files, read_options, slot_ms=slot_ms, states=states)
-    click.echo("\n".join(recording.summary()), err=True)
+    subject = load_subject(files, read_options, states, tolerances, slot_ms)
     terms = Terms(
-        slot_ms=recording.slot_ms,
-        success=success,
-        poll_cost=poll_cost,
-        polls_per_day=polls_per_day,
-        sample_cost=sample_cost,
-        heartbeat_slots=options.heartbeat_slots(heartbeat, recording.slot_ms),
-        runs=_runs(runs, len(recording.states)),
-        seed=seed,
+        slot_ms=subject.recording.slot_ms,
+        success=1.0 if link_trace and not options.was_given("success") else success,
+        link_trace=load_link_trace(link_trace) if link_trace else None,
+        heartbeat_slots=options.heartbeat_slots(heartbeat, subject.recording.slot_ms),
+        runs=_runs(runs, len(subject.truth)),
+        **settings,
     )
-    contest = Contest(recording.states, recording.state_count, terms, policy)
-    with progress_bar("Replaying", contest.steps(plot_path is not None)) as advance:
-        results = contest.run(plot_path is not None, advance)
+    entrants = [(subject, list(policies))]
+    # Numbers that we, and not the user, cut into states are replayed as numbers too.
+    if not (states or read_options.edges) and (numbers := subject.numbers_before_binning):
+        suggested = Subject(numbers, (advice.suggest_tolerance(numbers.values[:, 0]),))
+        entrants = [(subject, [name for name in policies if name != "drift"]), (suggested, [])]
+    contests = [Contest(each, terms, own, plot_path is not None) for each, own in entrants]
+    with progress_bar("Replaying", sum(contest.steps for contest in contests)) as advance:
+        results = [contest.run(advance) for contest in contests]
 
     if as_json:
-        read = {
-            "readings": recording.readings,
-            "readings_per_state": recording.readings_per_state,
-            "states": recording.state_names,
-            "edges": recording.edges,
-            "gaps": recording.gaps,
-            "skipped_rows": sum(recording.skipped.values()),
-        }
-        options.print_json(read | table.as_json(results))
+        first, *others = map(report.as_json, results)
+        extras = {"as_numbers": others[0] if others else None, "testbed": advice.toml(results[-1])}
+        options.print_json(first | extras)
     else:
-        click.echo("\n".join(["", *table.table_lines(results)]))
-        for paragraph in (table.legend(results), *verdict(results)):
-            click.echo("\n" + fill(paragraph, _TEXT_COLUMNS, break_on_hyphens=False))
+        click.echo("\n".join([*report.as_text(*results), "", advice.toml(results[-1])]))
     if plot_path is not None:
-        from aoii.lab.replay.plot import draw_trade_off
+        from aoii.lab.replay.plot import draw_trade_offs
 
-        first, *others = (Path(name).name for name in recording.file_names)
-        draw_trade_off(plot_path, results, f"{first} and {len(others)} more" if others else first)
+        draw_trade_offs(plot_path, results)
         click.echo(f"Drew {click.format_filename(plot_path)}.", err=True)
 
 
-def _check_request(polls_per_day: float | None, policy: str | None, plot_path: Path | None) -> None:
+def load_subject(
+    files: tuple[Path, ...],
+    read_options: ReadOptions,
+    states: int | None,
+    tolerances: list[tuple[str, float]],
+    slot_ms: int | None,
+) -> "Subject":
+    """Reads the files as numbers if there are tolerances, or else as states, and sums them up."""
+    from aoii.lab.replay.contest import Subject
+    from aoii.recordings import load_numbers, load_recording
+
+    if not tolerances:
+        subject = Subject(load_recording(files, read_options, slot_ms=slot_ms, states=states))
+    elif states is None:
+        read_options, by_column = with_tolerances(read_options, tolerances)
+        subject = Subject(load_numbers(files, read_options, slot_ms=slot_ms), by_column)
+    else:
+        raise UserError("--states cuts numbers into states. Leave it out to use --tolerance.")
+    click.echo("\n".join(subject.recording.summary()), err=True)
+    return subject
+
+
+def _check_request(
+    polls_per_day: float | None, board: str, policies: tuple[str, ...], plot_path: Path | None
+) -> None:
+    from aoii.config.boards import built_in_boards
+
+    boards = [name for name, profile in built_in_boards().items() if "chip" in profile]
+    if board not in boards:
+        raise UserError(f"--board cannot be {board!r}. {suggest(board, boards)}")
     if polls_per_day is not None and options.was_given("poll_cost"):
         raise UserError("--polls-per-day takes the place of --poll-cost. Leave one of them out.")
-    if policy == "genie":
+    if "genie" in policies:
         raise UserError("genie must know the source's r, which a recording lacks. Leave it out.")
     if plot_path is None:
         return
@@ -127,7 +161,8 @@ def _check_request(polls_per_day: float | None, policy: str | None, plot_path: P
 
 def _runs(given: int | None, slots: int) -> int:
     if given is None:
-        return min(max(_DEFAULT_TOTAL_SLOTS // slots, 1), _MOST_DEFAULT_RUNS)
+        least = max(min(_LONG_TOTAL_SLOTS // slots, _LEAST_USUAL_RUNS), 1)
+        return min(max(_USUAL_TOTAL_SLOTS // slots, least), _MOST_DEFAULT_RUNS)
     if given * slots > _MOST_TOTAL_SLOTS:
         raise UserError(
             f"--runs may be at most {_MOST_TOTAL_SLOTS // slots} for {slots:,} slots. "

@@ -44,7 +44,6 @@ def command(out: Path, slots: int, runs: int, seed: int, workers: int | None) ->
     first = {NEVER_PAYS: {"paper": results[NEVER_PAYS]["paper"]}}
     second = {POLLING_PAYS: {name: results[POLLING_PAYS][name] for name in ("paper", "greedy")}}
     for name, panels in (("1_paper", first), ("2_greedy", second), ("3_symmetric", results)):
-        for suffix in ("png", "pdf"):
-            path = out / f"figure_{name}.{suffix}"
-            draw_regret(path, panels, log_axes=panels is results)
-            click.echo(path)
+        paths = [out / f"figure_{name}.{suffix}" for suffix in ("png", "pdf")]
+        draw_regret(paths, panels, log_axes=panels is results)
+        click.echo("\n".join(map(str, paths)))

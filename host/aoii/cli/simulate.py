@@ -1,7 +1,6 @@
 """`aoii simulate`"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
@@ -10,9 +9,6 @@ from aoii.cli.progress import progress_bar
 from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Problem
-
-if TYPE_CHECKING:
-    from aoii.lab.simulation.statistics import Estimate
 
 
 @click.command()
@@ -101,23 +97,15 @@ def command(
         return
     length = f"{slots:,} slots ({format_duration(slots * slot_ms)})"
     click.echo(f"{name}: {runs:,} × {length}; means and 95% confidence intervals\n")
-    click.echo(f"cost a slot   {_show(end.cost)}  (the optimum is {optimal_cost:.5g})")
+    click.echo(f"cost a slot   {end.cost.shown(5)}  (the optimum is {optimal_cost:.5g})")
     if end.regret is not None:
-        click.echo(f"regret        {_show(end.regret)}")
-    click.echo(f"mean AoII     {_show(end.mean_aoii)} slots")
+        click.echo(f"regret        {end.regret.shown(5)}")
+    click.echo(f"mean AoII     {end.mean_aoii.shown(5)} slots")
     if end.sample_rate is None:
-        click.echo(f"polls a slot  {_show(end.poll_rate)}")
+        click.echo(f"polls a slot  {end.poll_rate.shown(5)}")
     else:
-        click.echo(f"transmissions {_show(end.poll_rate)} a slot")
-        click.echo(f"samples       {_show(end.sample_rate)} a slot")
+        click.echo(f"transmissions {end.poll_rate.shown(5)} a slot")
+        click.echo(f"samples       {end.sample_rate.shown(5)} a slot")
     if budget:
         spent = end.poll_rate.mean * budget.slots_per_day
         click.echo(f"polls a day   {spent:,.1f} of {polls_per_day:g}, which the cost leaves out")
-
-
-def _show(estimate: "Estimate") -> str:
-    mean, margin = estimate
-    text = f"{mean:,.0f}" if mean >= 1000 else f"{mean:.5g}"
-    if margin is None:
-        return text
-    return f"{text} ± {margin:,.0f}" if margin >= 10 else f"{text} ± {margin:.2g}"

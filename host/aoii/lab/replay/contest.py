@@ -1,40 +1,79 @@
-"""Every contender over one recording, on the same links."""
+"""Every contender over one recording, on the same links.
 
-from collections.abc import Callable
+Costs are compared on a node that listens, where every try of every contender is paid for. Battery
+life is compared on a node that sleeps. That node keeps appointments if its policy needs no probe,
+so such a contender is run a second time.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from statistics import median
-from typing import Any
+from statistics import mean, median
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from aoii.config.boards import built_in_boards
+from aoii.config.radio import read_radio
+from aoii.config.table import Table
+from aoii.core import energy
 from aoii.durations import DAY_MS
 from aoii.lab.simulation.baselines import PeriodSweep, report_on_change
-from aoii.lab.simulation.outcome import Outcome, mean_outcome, play
-from aoii.lab.simulation.worlds import RecordedWorld
+from aoii.lab.simulation.outcome import (
+    Outcome,
+    SamplePath,
+    mean_outcome,
+    play,
+    round_trip_success,
+)
+from aoii.lab.simulation.statistics import Estimate
+from aoii.lab.simulation.worlds import RecordedWorld, Tolerances
 from aoii.model.watching import price_of_poll
-from aoii.policies import make_policy_from
-from aoii.policies.interface import Reply
-from aoii.policies.markov import Markov
+from aoii.policies.interface import Adapter, Policy, Reply, as_learner
 from aoii.policies.modes import make_learner
+from aoii.recordings.recording import Numbers, Recording
 
-LEARNERS = ("markov", "symmetric", "paper")
 WATCHING_MODES = ("watch", "auto")
-BASELINES = ("fixed", "every_slot", "on_change")
+BASELINES = ("fixed", "timer", "every_slot", "on_change")
 _CURVE_COST_FACTORS = (1 / 16, 1 / 4, 4, 16)
-# The curve is only drawn, and on every link it would take most of the time.
-_CURVE_RUNS = 2
+_READ_MS = 10
+_NUMBER_BYTES = 2
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
+class Subject:
+    """A recording of states, or one of numbers with a tolerance for each column."""
+
+    recording: Recording | Numbers
+    tolerances: Tolerances | None = None
+
+    @property
+    def truth(self) -> NDArray[Any]:
+        recording = self.recording
+        return recording.states if isinstance(recording, Recording) else recording.values
+
+    @property
+    def binned(self) -> Recording | None:
+        """The recording, if it is one of states."""
+        return self.recording if isinstance(self.recording, Recording) else None
+
+    @property
+    def numbers_before_binning(self) -> Numbers | None:
+        return self.binned.numbers if self.binned and self.binned.edges else None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Terms:
     slot_ms: int
     success: float
+    link_trace: NDArray[np.bool_] | None
     poll_cost: float
     """Not used where there is a budget."""
     polls_per_day: float | None
     sample_cost: float
     heartbeat_slots: int
+    board: str
+    battery_mah: float
     runs: int
     seed: int
 
@@ -43,124 +82,232 @@ class Terms:
         return DAY_MS / self.slot_ms
 
 
+class Asleep(NamedTuple):
+    """How a contender does on a node in deep sleep."""
+
+    aoii: float
+    current_ma: float
+
+
+class Entry(NamedTuple):
+    """A contender's outcome on each link. A period has one, which is its expectation."""
+
+    runs: list[Outcome]
+    asleep: Asleep
+    period: float | None = None
+
+    @property
+    def outcome(self) -> Outcome:
+        return mean_outcome(self.runs)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Results:
+    subject: Subject
     terms: Terms
     slots: int
+    changes: int
+    """How often a picture that was corrected at once would have gone wrong."""
+    learner: str
+    """The default policy for such a recording, which the verdict is about."""
     poll_cost: float
-    """As given, or as `markov` found it for the budget."""
-    outcomes: dict[str, Outcome]
-    best_period: int
-    periods: dict[int, Outcome]
-    markov_curve: list[Outcome]
-    """At poll costs that rise through the one in force. Empty unless it was asked for."""
+    """As given, or as the learner found it for the budget."""
+    entries: dict[str, Entry]
+    curves: dict[str, list[Entry]]
+    """Every period of `fixed` and `timer`, and if asked for the learner at other poll costs."""
+    on_pin_ma: float
+    """The current of `watch` if the node could sleep until a pin changes."""
 
-    def cost(self, name: str) -> float:
-        return self.outcomes[name].cost(self.poll_cost, self.terms.sample_cost)
+    def cost(self, name: str) -> Estimate:
+        entry, prices = self.entries[name], (self.poll_cost, self.terms.sample_cost)
+        cost = Estimate.of([run.cost(*prices) for run in entry.runs])
+        return cost if entry.period is None else cost._replace(margin=0.0)
+
+    def ranking(self) -> list[str]:
+        return sorted(self.entries, key=lambda name: self.cost(name).mean)
+
+    def battery_days(self, current_ma: float) -> float:
+        return energy.battery_days(current_ma, self.terms.battery_mah)
+
+    def timer_at_equal_current(self) -> Entry:
+        """The timer node that draws what the learner does asleep. Its period need not be whole."""
+        timers = self.curves["timer"][::-1]
+        current_ma = self.entries[self.learner].asleep.current_ma
+        # From the longest period down. A timer that may draw more can always do as well.
+        currents_ma = np.maximum.accumulate([each.asleep.current_ma for each in timers])
+        least_aoii = np.minimum.accumulate([each.asleep.aoii for each in timers])
+        periods = np.array([each.period for each in timers], float)
+        period = 1 / float(np.interp(current_ma, currents_ma, 1 / periods))
+        aoii = float(np.interp(-period, -periods, least_aoii))
+        return Entry([], Asleep(aoii, min(current_ma, float(currents_ma[-1]))), period)
 
 
 class Contest:
     def __init__(
-        self, states: NDArray[np.uint8], state_count: int, terms: Terms, own_policy: str | None
+        self, subject: Subject, terms: Terms, own_policies: Sequence[str], with_curve: bool
     ) -> None:
-        self._terms = terms
+        self._subject, self._terms = subject, terms
+        truth, tolerances = subject.truth, subject.tolerances
         self._worlds = [
-            RecordedWorld(states, terms.success, terms.seed, run) for run in range(terms.runs)
+            RecordedWorld(
+                truth,
+                terms.success,
+                terms.seed,
+                run,
+                tolerances=tolerances,
+                link_trace=terms.link_trace,
+            )
+            for run in range(terms.runs)
         ]
         self._facts: dict[str, Any] = {
-            "states": state_count,
-            "success": terms.success,
-            "horizon": len(states),
+            "states": subject.binned and subject.binned.state_count,
+            "tolerances": tolerances,
+            "horizon": len(truth),
             "slots_per_day": terms.slots_per_day,
+            "heartbeat_slots": terms.heartbeat_slots,
         }
-        is_extra = own_policy is not None and own_policy not in (*LEARNERS, *BASELINES)
-        # The user's own goes first, so that a fault in it shows without a wait.
-        self._policies = [own_policy, *LEARNERS] if own_policy and is_extra else [*LEARNERS]
+        self._node = energy.Hardware(
+            built_in_boards()[terms.board],
+            read_radio(Table({"region": "EU868"}, "replay")),
+            "deep",
+            _READ_MS,
+            _NUMBER_BYTES * len(tolerances or ()),
+        )
+        self._success = round_trip_success(self._worlds[0])
+        learners = ["markov", "symmetric", "paper"] if tolerances is None else ["drift"]
+        self._learner = learners[0]
+        own = [name for name in own_policies if name not in (*WATCHING_MODES, *BASELINES)]
+        modes = WATCHING_MODES if tolerances is None else WATCHING_MODES[:1]
+        self._names = list(dict.fromkeys([*learners, *own, *modes]))
+        self._curve_factors = _CURVE_COST_FACTORS if with_curve else ()
+        for name in own:  # so that a mistake shows without a wait
+            self._new_policy(name, terms.poll_cost, False)
 
-    def steps(self, with_curve: bool) -> int:
+    @property
+    def steps(self) -> int:
         """How many times `run` calls `advance`."""
-        contenders = len(self._policies) + len(WATCHING_MODES) + 2
-        return contenders + with_curve * len(_CURVE_COST_FACTORS)
+        return len(self._names) + len(self._curve_factors) + 1
 
-    def run(self, with_curve: bool, advance: Callable[[], None]) -> Results:
-        terms, poll_cost = self._terms, self._terms.poll_cost
-        outcomes = {}
-        if terms.polls_per_day is not None:
-            outcomes["markov"], poll_cost = self._spend_budget()
+    def run(self, advance: Callable[[], None]) -> Results:
+        terms, poll_cost, world = self._terms, self._terms.poll_cost, self._worlds[0]
+        entries = {}
+        for name in self._names:
+            if name == self._learner and terms.polls_per_day is not None:
+                entries[name], poll_cost = self._spend_budget()
+            else:
+                entries[name] = self._enter(name, poll_cost, terms.runs)
             advance()
-        for name in [name for name in self._policies if name not in outcomes]:
-            outcomes[name] = self._poll(name, poll_cost)
-            advance()
-        for mode in WATCHING_MODES:
-            outcomes[mode] = self._watch(mode, poll_cost)
-            advance()
-        sweep = PeriodSweep(self._worlds[0])
-        periods = {period: sweep.fixed(period) for period in sweep.periods()}
-        best_period = self._best_period(periods, poll_cost, outcomes["markov"])
-        outcomes |= {"fixed": periods[best_period], "every_slot": periods[1]}
-        advance()
-        outcomes["on_change"] = mean_outcome([report_on_change(w).outcome() for w in self._worlds])
+        curves = self._sweep_periods()
+        for name, curve in curves.items():
+            entries[name] = self._best_period(curve, poll_cost, entries[self._learner].outcome)
+        entries["every_slot"] = curves["fixed"][0]
+        entries["on_change"] = Entry(*self._sum_up(map(report_on_change, self._worlds), False))
         advance()
 
-        curve = []
-        if with_curve:
-            for factor in _CURVE_COST_FACTORS:
-                curve.append(self._poll("markov", factor * poll_cost, _CURVE_RUNS))
-                advance()
-            curve.insert(len(curve) // 2, outcomes["markov"])
+        # The curve is only drawn, and on every link it would take most of the time.
+        for factor in self._curve_factors:
+            entry = self._enter(self._learner, factor * poll_cost, 1)
+            curves.setdefault(self._learner, [entries[self._learner]]).append(entry)
+            advance()
+        lossless = RecordedWorld(world.truth, 1, 0, tolerances=world.tolerances)
+        wakes = entries["watch"].outcome.transmissions * self._success
+        on_pin = energy.pin_usage(self._node, terms.slot_ms, wakes, self._success)
         return Results(
+            subject=self._subject,
             terms=terms,
-            slots=self._facts["horizon"],
+            slots=world.slots,
+            changes=int(report_on_change(lossless).sent.sum()),
+            learner=self._learner,
             poll_cost=poll_cost,
-            outcomes=outcomes,
-            best_period=best_period,
-            periods=periods,
-            markov_curve=curve,
+            entries=entries,
+            curves=curves,
+            on_pin_ma=energy.mean_current_ma(self._node, on_pin),
         )
 
-    def _poll(self, name: str, poll_cost: float, runs: int | None = None) -> Outcome:
-        price = price_of_poll(poll_cost, self._terms.sample_cost, self._terms.success)
-        facts = self._facts | {"poll_cost": price}
-        worlds = self._worlds[:runs]
-        return mean_outcome(
-            [play(make_policy_from(name, **facts), world).outcome() for world in worlds]
+    def _new_policy(
+        self, name: str, poll_cost: float, by_appointment: bool, **limits: Any
+    ) -> Policy:
+        sample_cost = self._terms.sample_cost
+        facts = self._facts | limits
+        facts["success"] = round_trip_success(self._worlds[0], by_appointment)
+        if name in WATCHING_MODES:
+            return make_learner(name, poll_cost=poll_cost, sample_cost=sample_cost, **facts)
+        price = price_of_poll(poll_cost, sample_cost, self._success)
+        return make_learner(
+            "poll", name, poll_cost=poll_cost + sample_cost if by_appointment else price, **facts
         )
 
-    def _watch(self, mode: str, poll_cost: float) -> Outcome:
-        heartbeat_slots = self._terms.heartbeat_slots
-        facts: dict[str, Any] = self._facts | {
-            "poll_cost": poll_cost,
-            "sample_cost": self._terms.sample_cost,
-            "heartbeat_slots": heartbeat_slots,
-        }
-        return mean_outcome(
-            [
-                play(make_learner(mode, "markov", **facts), world, heartbeat_slots).outcome()
-                for world in self._worlds
-            ]
-        )
+    def _enter(self, name: str, poll_cost: float, runs: int) -> Entry:
+        listening = (self._new_policy(name, poll_cost, False) for _ in range(runs))
+        outcomes, asleep = self._play(listening, False)
+        learner = as_learner(self._new_policy(name, poll_cost, True))
+        if not (learner.needs_probe or learner.watching):
+            # Few appointments are lost, so half as many links will do.
+            sleeping = (self._new_policy(name, poll_cost, True) for _ in range(0, runs, 2))
+            _, asleep = self._play(sleeping, True)
+        return Entry(outcomes, asleep)
 
-    def _spend_budget(self) -> tuple[Outcome, float]:
-        """The outcome of `markov`, and the median of the poll costs that it set itself."""
-        poll_costs = []
+    def _spend_budget(self) -> tuple[Entry, float]:
+        """The learner's entry, and the median of the poll costs that it set itself."""
+        poll_costs: list[float] = []
 
-        class Watched(Markov):
+        class Observed(Adapter):
             def observe(self, slot: int, reply: Reply | None) -> None:
-                poll_costs.append(self.poll_cost)
+                poll_costs.append(self.policy.poll_cost)  # type: ignore[attr-defined]
                 super().observe(slot, reply)
 
-        facts = {name: value for name, value in self._facts.items() if name != "horizon"}
-        outcomes = [
-            play(Watched(polls_per_day=self._terms.polls_per_day, **facts), world).outcome()
-            for world in self._worlds
-        ]
-        return mean_outcome(outcomes), median(poll_costs)
+        def policies(by_appointment: bool) -> Iterable[Policy]:
+            budget = {"polls_per_day": self._terms.polls_per_day}
+            return [
+                self._new_policy(self._learner, 0, by_appointment, **budget) for _ in self._worlds
+            ]
 
-    def _best_period(self, periods: dict[int, Outcome], poll_cost: float, markov: Outcome) -> int:
+        outcomes, _ = self._play(map(Observed, policies(False)), False)
+        _, asleep = self._play(policies(True), True)
+        return Entry(outcomes, asleep), median(poll_costs)
+
+    def _play(
+        self, policies: Iterable[Policy], by_appointment: bool
+    ) -> tuple[list[Outcome], Asleep]:
+        """Runs each policy in the next of the worlds."""
+        heartbeat_slots, slot_ms = self._terms.heartbeat_slots, self._terms.slot_ms
+        paths = (
+            play(policy, world, heartbeat_slots, slot_ms=slot_ms, by_appointment=by_appointment)
+            for policy, world in zip(policies, self._worlds, strict=False)
+        )
+        return self._sum_up(paths, by_appointment)
+
+    def _sum_up(
+        self, paths: Iterable[SamplePath], by_appointment: bool
+    ) -> tuple[list[Outcome], Asleep]:
+        outcomes, currents_ma = [], []
+        for path in paths:
+            outcomes.append(path.outcome())
+            currents_ma.append(
+                path.current_ma(self._node, self._terms.slot_ms, self._success, by_appointment)
+            )
+        return outcomes, Asleep(mean_outcome(outcomes).aoii, mean(currents_ma))
+
+    def _sweep_periods(self) -> dict[str, list[Entry]]:
+        node, slot_ms, sweep = self._node, self._terms.slot_ms, PeriodSweep(self._worlds[0])
+        curves: dict[str, list[Entry]] = {"fixed": [], "timer": []}
+        for period in sweep.periods():
+            kept, timer = sweep.appointments(period, slot_ms), sweep.timer(period)
+            kept_usage = energy.appointment_usage(node, slot_ms, kept.transmissions, self._success)
+            timer_usage = energy.timer_usage(node, slot_ms / max(timer.transmissions, 1e-9))
+            for name, outcome, aoii, usage in (
+                ("fixed", sweep.fixed(period), kept.aoii, kept_usage),
+                ("timer", timer, timer.aoii, timer_usage),
+            ):
+                asleep = Asleep(aoii, energy.mean_current_ma(node, usage))
+                curves[name].append(Entry([outcome], asleep, period))
+        return curves
+
+    def _best_period(self, curve: list[Entry], poll_cost: float, learner: Outcome) -> Entry:
         terms = self._terms
         if terms.polls_per_day is None:
-            return min(periods, key=lambda n: periods[n].cost(poll_cost, terms.sample_cost))
-        # If markov went over the budget, a fixed period may too.
-        allowed = max(terms.polls_per_day / terms.slots_per_day, markov.transmissions)
-        affordable = [n for n, outcome in periods.items() if outcome.transmissions <= allowed]
-        return min(affordable, key=lambda n: (periods[n].aoii, -n))
+            return min(curve, key=lambda each: each.outcome.cost(poll_cost, terms.sample_cost))
+        # If the learner went over the budget, a period may too.
+        allowed = max(terms.polls_per_day / terms.slots_per_day, learner.transmissions)
+        affordable = [each for each in curve if each.outcome.transmissions <= allowed]
+        return min(reversed(affordable), key=lambda each: each.outcome.aoii)

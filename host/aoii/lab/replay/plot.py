@@ -1,102 +1,117 @@
-"""AoII against transmissions: the nearer the bottom left, the better."""
+"""A contest's AoII against transmissions, and against battery life."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import cycle
 from pathlib import Path
 
-import matplotlib
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from aoii.durations import DAY_MS, format_duration
-from aoii.lab.replay.contest import Results
-from aoii.lab.replay.verdict import period_in_words
-from aoii.lab.simulation.outcome import Outcome
+from aoii.lab.display import STYLES, drawing
+from aoii.lab.replay.contest import Entry, Results, Subject
+from aoii.lab.replay.report import label
 from aoii.recordings.wording import printable, shortened
 
-# Colours from Okabe and Ito's set for colour-blind readers. The markers differ too.
-_STYLES = {
-    "markov": ("#D55E00", "o"),
-    "symmetric": ("#009E73", "^"),
-    "paper": ("#0072B2", "v"),
-    "watch": ("#CC79A7", "D"),
-    "auto": ("#56B4E9", "P"),
-    "fixed": ("#555555", "s"),
-    "every_slot": ("#555555", "*"),
-    "on_change": ("#555555", "X"),
+_GREY = "#555555"
+_STYLES = dict(zip(("markov", "symmetric", "paper", "watch", "auto"), STYLES, strict=False)) | {
+    "drift": STYLES[0],
+    "fixed": (_GREY, "s"),
+    "timer": ("#000000", "d"),
+    "every_slot": (_GREY, "*"),
+    "on_change": (_GREY, "X"),
 }
-_OWN_STYLE = ("#E69F00", "h")
-_MARGIN = 2
+_OWN_STYLES = [(STYLES[5][0], marker) for marker in "hp<>"]
+_LINES = {"fixed": "-", "timer": "--"}
+_MARGIN, _BATTERY_MARGIN = 1.6, 1.15
 _TICKS_MS = (1, 10, 100, 1000, 10_000, 60_000, 600_000, 3_600_000, 21_600_000)
 _TICKS_DAYS = (1, 10, 100, 1000)
 
 
-def draw_trade_off(path: Path, results: Results, title: str) -> None:
-    """The format is the one that the path's suffix names."""
-    with matplotlib.rc_context({"font.size": 12, "text.parse_math": False}):
-        figure = Figure(figsize=(10, 5.8), layout="constrained")
-        axes = figure.subplots()
-        shown = [*results.outcomes.values(), *results.markov_curve]
-        sent, aoii_ms = _coordinates(results, shown)
-        axes.set(xscale="log", yscale="log")
-        axes.set_yticks([*_TICKS_MS, *(days * DAY_MS for days in _TICKS_DAYS)])
-        axes.set(xlim=_limits(sent), ylim=_limits(aoii_ms))
-        _draw_curves(axes, results)
-        for name in sorted(results.outcomes, key=[*_STYLES, *results.outcomes].index):
-            _draw_point(axes, results, name)
-        _label(axes, title)
-        figure.legend(loc="outside right center", frameon=False, labelspacing=0.9)
-        figure.savefig(path, dpi=160)
+def draw_trade_offs(path: Path, contests: Sequence[Results]) -> None:
+    """Draws a row of two panels for each contest."""
+    with drawing([path], (13, 5.2 * len(contests)), 12) as figure:
+        rows = figure.subfigures(len(contests), squeeze=False)[:, 0]
+        for row, results in zip(rows, contests, strict=True):
+            left, right = row.subplots(1, 2)
+            _draw_row(left, right, results)
+            row.suptitle(printable(_title(results.subject)), x=0.01, ha="left", fontweight="bold")
+            right.legend(loc="center left", bbox_to_anchor=(1.02, 0.5), labelspacing=0.7)
 
 
-def _draw_curves(axes: Axes, results: Results) -> None:
-    periods = [each for each in results.periods.values() if each.transmissions]
-    for name, label, outcomes, style in (
-        ("markov", "markov at other poll costs", results.markov_curve, ".-"),
-        ("fixed", "all fixed periods", periods, "-"),
-    ):
-        colour, _ = _STYLES[name]
-        axes.plot(*_coordinates(results, outcomes), style, color=colour, alpha=0.7, label=label)
+def _title(subject: Subject) -> str:
+    first, *others = (shortened(Path(name).name) for name in subject.recording.file_names)
+    files = f"{first} and {len(others)} more" if others else first
+    if subject.binned:
+        return f"{files}, in {subject.binned.state_count} states"
+    within = ", ".join(f"{each:g}" for each in subject.tolerances or () if each is not None)
+    return f"{files}, to within {within}"
 
 
-def _draw_point(axes: Axes, results: Results, name: str) -> None:
-    """A log axis has no 0, so such a point sits on the edge and its label says so."""
-    (sent,), (aoii_ms,) = _coordinates(results, [results.outcomes[name]])
-    label = f"fixed, {period_in_words(results)}" if name == "fixed" else printable(shortened(name))
-    colour, marker = _STYLES.get(name, _OWN_STYLE)
-    axes.plot(
-        sent or axes.get_xlim()[0],
-        aoii_ms or axes.get_ylim()[0],
-        marker,
-        color=colour,
-        markersize=11,
-        markeredgecolor="white",
-        alpha=0.9,
-        clip_on=False,
-        zorder=4 if name == "markov" else 3,
-        label=label + (" (never wrong)" if not aoii_ms else "" if sent else " (sends nothing)"),
-    )
-
-
-def _label(axes: Axes, title: str) -> None:
-    axes.xaxis.set_major_formatter(FuncFormatter(lambda sent, _: f"{sent:,.10g}"))
-    axes.yaxis.set_major_formatter(FuncFormatter(lambda aoii_ms, _: format_duration(aoii_ms)))
-    axes.xaxis.set_minor_formatter(NullFormatter())
-    axes.tick_params(axis="y", which="minor", left=False, labelleft=False)
-    axes.set(xlabel="Transmissions a day", ylabel="Mean AoII")
-    axes.set_title(f"{printable(shortened(title))}: lower and further left is better", loc="left")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(alpha=0.25)
-
-
-def _coordinates(results: Results, outcomes: list[Outcome]) -> tuple[list[float], list[float]]:
+def _draw_row(left: Axes, right: Axes, results: Results) -> None:
     terms = results.terms
-    return (
-        [outcome.transmissions * terms.slots_per_day for outcome in outcomes],
-        [outcome.aoii * terms.slot_ms for outcome in outcomes],
-    )
+
+    def listening(entry: Entry) -> tuple[float, float]:
+        return entry.outcome.transmissions * terms.slots_per_day, entry.outcome.aoii * terms.slot_ms
+
+    def asleep(entry: Entry) -> tuple[float, float]:
+        return results.battery_days(entry.asleep.current_ma), entry.asleep.aoii * terms.slot_ms
+
+    _draw_panel(left, results, listening, _MARGIN)
+    left.set(xlabel="Transmissions a day", ylabel="Mean AoII", title="Lower left is better")
+    _draw_panel(right, results, asleep, _BATTERY_MARGIN)
+    battery = f"Estimated days on {terms.battery_mah:,g} mAh ({terms.board}, deep sleep)"
+    right.set(xlabel=battery, title="Lower right is better")
 
 
-def _limits(values: Iterable[float]) -> tuple[float, float]:
+def _draw_panel(
+    axes: Axes, results: Results, place: Callable[[Entry], tuple[float, float]], margin: float
+) -> None:
+    shown = [*results.entries.values(), *results.curves.get(results.learner, [])]
+    across, aoii_ms = zip(*map(place, shown), strict=True)
+    axes.set(xscale="log", yscale="log")
+    axes.set_yticks([*_TICKS_MS, *(days * DAY_MS for days in _TICKS_DAYS)])
+    axes.set(xlim=_limits(across, margin), ylim=_limits(aoii_ms, _MARGIN))
+    (left, right), (bottom, _) = axes.get_xlim(), axes.get_ylim()
+
+    own_styles = cycle(_OWN_STYLES)
+    for name, entry in results.entries.items():
+        colour, marker = _STYLES.get(name) or next(own_styles)
+        x, y = place(entry)
+        # A log axis has no 0, so such a point sits on the edge and its label says so.
+        outcome = entry.outcome
+        remark = " (never wrong)" if not y else "" if outcome.transmissions else " (sends nothing)"
+        axes.plot(
+            x or left,
+            y or bottom,
+            marker,
+            color=colour,
+            markersize=11,
+            markeredgecolor="white",
+            alpha=0.9,
+            clip_on=False,
+            zorder=4 if name == results.learner else 3,
+            label=shortened(label(results, name)) + remark,
+        )
+    for name, curve in results.curves.items():
+        points = sorted(point for point in map(place, curve) if all(point))
+        axes.plot(
+            [x for x, _ in points],
+            [y for _, y in points],
+            _LINES.get(name, ".-"),
+            color=_STYLES[name][0],
+            alpha=0.7,
+            label=f"{name}, other {'periods' if name in _LINES else 'poll costs'}",
+        )
+
+    steps = (1, 2, 5) if right / left < 300 else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=steps) if right / left > 8 else MaxNLocator(5))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.10g}"))
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: format_duration(y)))
+    axes.tick_params(axis="y", which="minor", left=False, labelleft=False)
+
+
+def _limits(values: Iterable[float], margin: float) -> tuple[float, float]:
     positive = [value for value in values if value] or [1]
-    return min(positive) / _MARGIN, max(positive) * _MARGIN
+    return min(positive) / margin, max(positive) * margin

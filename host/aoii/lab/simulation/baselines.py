@@ -16,11 +16,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aoii.lab.simulation.loop import Transmission
+from aoii.lab.simulation.loop import Transmission, appointment_success
 from aoii.lab.simulation.outcome import Outcome, SamplePath, score
 from aoii.lab.simulation.worlds import RecordedWorld
 from aoii.model.candidates import Floats
 from aoii.model.scoring import aoii_by_slot, differs, is_wrong
+from aoii_protocol.timing import fallback_slots
 
 _EVERY_PERIOD_UP_TO = 100
 _PERIOD_GROWTH = 1.03
@@ -62,6 +63,15 @@ class PeriodSweep:
         success = self._world.success
         aoii, wrong, polls = self._expected(period, 1, success)
         return Outcome(aoii, wrong, polls, polls * sqrt(success))
+
+    def appointments(self, period: int, slot_ms: int) -> Outcome:
+        """The node keeps an appointment `period` slots after each delivery.
+
+        After a miss it always falls back on the first of its waits, and lost answers are ignored.
+        """
+        success = appointment_success(self._world.success)
+        aoii, wrong, wakes = self._expected(period, fallback_slots(period, 1, slot_ms), success)
+        return Outcome(aoii, wrong, wakes, wakes)
 
     def timer(self, period: int) -> Outcome:
         """The node wakes every `period` slots, samples, and sends once with no acknowledgement."""

@@ -9,11 +9,10 @@ from collections.abc import Generator, Iterator
 from math import sqrt
 from typing import Any, Literal, NamedTuple
 
-from aoii.lab.simulation.worlds import Tolerances, World
-from aoii.model.scoring import differs
+from aoii.lab.simulation.worlds import World
 from aoii.policies.interface import STOP_WATCHING, Learner, Policy, Probe, Reply, as_learner
-from aoii_protocol.timing import TRIES_PER_WAKE, fallback_slots
-from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS, Watcher
+from aoii_protocol.timing import TRIES_PER_WAKE, fallback_slots, longest_backoff_slots
+from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS, Labels, Watcher
 
 
 class Transmission(NamedTuple):
@@ -42,21 +41,22 @@ def run_transmissions(
     slots: int,
     heartbeat_slots: int = DEFAULT_HEARTBEAT_SLOTS,
     *,
-    appointment_slot_ms: int | None = None,
+    slot_ms: int | None = None,
+    by_appointment: bool = False,
 ) -> Iterator[Transmission]:
     """Yields each transmission in the first `slots` slots.
 
-    With `appointment_slot_ms`, the length of a slot, the node keeps appointments instead of
-    listening for polls. A node whose learner watches from the start needs no order.
+    The node listens for polls, or with `by_appointment` wakes and speaks first. Back-offs are
+    capped in time if `slot_ms` is known. A learner that watches from the start needs no order.
     """
     learner = as_learner(policy)
     slot = 0
     while slot < slots:
         if not learner.watching:
-            if appointment_slot_ms is None:
-                polls = run_polls(learner, world, slots, slot)
+            if by_appointment:
+                polls = _keep_appointments(learner, world, slots, slot, slot_ms or 1)
             else:
-                polls = _keep_appointments(learner, world, slots, slot, appointment_slot_ms)
+                polls = run_polls(learner, world, slots, slot)
             for slot, reply in polls:
                 state = reply and reply.state
                 yield _build(Transmission, (slot, "poll", state, reply is not None, None))
@@ -65,7 +65,8 @@ def run_transmissions(
             else:
                 return
             slot = yield from _order(world, slots, slot + 1)
-        slot = yield from _watch(learner, world, slots, slot, heartbeat_slots)
+        watcher = Watcher(heartbeat_slots, slot_ms and longest_backoff_slots(slot_ms))
+        slot = yield from _watch(learner, world, slots, slot, watcher)
 
 
 def run_polls(policy: Policy, world: World, slots: int, first_slot: int = 0) -> Polls:
@@ -135,12 +136,9 @@ def _order(world: World, slots: int, first_slot: int) -> _Phase:
     return slots
 
 
-def _watch(
-    learner: Learner, world: World, slots: int, first_slot: int, heartbeat_slots: int
-) -> _Phase:
+def _watch(learner: Learner, world: World, slots: int, first_slot: int, watcher: Watcher) -> _Phase:
     """The node senses in every slot, and reports when the firmware's own rule says so."""
-    watcher = Watcher(heartbeat_slots)
-    labels = None if world.tolerances is None else _Labels(world.tolerances)
+    labels = None if world.tolerances is None else Labels(world.tolerances)
     sense, state_at = watcher.sense, world.state_at
     for slot in range(first_slot, slots):
         state = state_at(slot)
@@ -160,20 +158,3 @@ def _watch(
             if labels is not None:
                 labels.hold(label, state)
     return slots
-
-
-class _Labels:
-    """Three rotating labels that stand in for a state: as held, as held before, and other."""
-
-    def __init__(self, tolerances: Tolerances) -> None:
-        self._tolerances = tolerances
-        self._known: list[tuple[int, Any]] = [(2, None), (1, None)]
-
-    def of(self, values: Any) -> int:
-        for label, known in self._known:
-            if known is not None and not differs(values, known, self._tolerances):
-                return label
-        return 3 - self._known[0][0] - self._known[1][0]
-
-    def hold(self, label: int, values: Any) -> None:
-        self._known = [(label, values), self._known[label == self._known[0][0]]]

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoii.lab.simulation.loop import Transmission, run_transmissions
+from aoii.core import energy
+from aoii.lab.simulation.loop import Transmission, appointment_success, run_transmissions
 from aoii.lab.simulation.worlds import RecordedWorld
 from aoii.model.scoring import aoii_by_slot, is_wrong
 from aoii.policies.interface import Policy
@@ -43,18 +44,42 @@ class SamplePath(NamedTuple):
         totals = (self.aoii.sum(), *map(np.count_nonzero, (self.aoii, self.sent, self.sampled)))
         return Outcome(*(int(total) / len(self.aoii) for total in totals))
 
+    def current_ma(
+        self, node: energy.Hardware, slot_ms: int, success: float, by_appointment: bool
+    ) -> float:
+        """An estimate of the node's mean current, from the time that it spent in each mode."""
+        reports = float(self.reported.mean())
+        polls = float(self.sent.mean()) - reports
+        # A polled node samples at most twice a poll. Any other sample was taken while watching.
+        polled_samples = polls if by_appointment else 2 * polls
+        watched = max(float(self.sampled.mean()) - polled_samples, reports) if reports else 0.0
+        polled_usage = energy.appointment_usage if by_appointment else energy.polled_usage
+        modes = ((1 - watched, polls, polled_usage), (watched, reports, energy.watching_usage))
+        return sum(
+            share * energy.mean_current_ma(node, usage(node, slot_ms, rate / share, success))
+            for share, rate, usage in modes
+            if share > 0
+        )
+
+
+def round_trip_success(world: RecordedWorld, by_appointment: bool = False) -> float:
+    """The share of polls, or of appointments, that bring a reading."""
+    success = appointment_success(world.success) if by_appointment else world.success
+    return world.traced_share * success
+
 
 def play(
     policy: Policy,
     world: RecordedWorld,
     heartbeat_slots: int = DEFAULT_HEARTBEAT_SLOTS,
     *,
-    appointment_slot_ms: int | None = None,
+    slot_ms: int | None = None,
+    by_appointment: bool = False,
 ) -> SamplePath:
     """Runs a learner of any mode over the whole world. The options are `run_transmissions`'s."""
     log = _SampleLog(world)
     transmissions = run_transmissions(
-        policy, log, world.slots, heartbeat_slots, appointment_slot_ms=appointment_slot_ms
+        policy, log, world.slots, heartbeat_slots, slot_ms=slot_ms, by_appointment=by_appointment
     )
     return score(world, transmissions, np.frombuffer(log.sampled, bool))
 

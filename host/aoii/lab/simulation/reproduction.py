@@ -8,13 +8,11 @@ long run passes through all of their points.
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import StrMethodFormatter
 
+from aoii.lab.display import drawing
 from aoii.lab.simulation.experiment import Curves, Experiment, Point, run_experiment
 from aoii.lab.simulation.workers import Workers
 from aoii.model.optimum import optimal_schedule
@@ -57,18 +55,18 @@ def reproduce(
     }
 
 
-def draw_regret(path: Path, panels: Mapping[Problem, Curves], log_axes: bool = False) -> None:
-    """Draws regret against the horizon, a panel a problem, in the format of the path's suffix."""
-    with matplotlib.rc_context({"font.size": 15, "axes.titlesize": 16}):
-        width, height = _PANEL_INCHES
-        layout = ConstrainedLayoutEngine(w_pad=0.15, h_pad=0.15)
-        figure = Figure(figsize=(width * len(panels), height), layout=layout)
+def draw_regret(
+    paths: list[Path], panels: Mapping[Problem, Curves], log_axes: bool = False
+) -> None:
+    """Draws regret against the horizon, with one panel for each problem."""
+    width, height = _PANEL_INCHES
+    with drawing(paths, (width * len(panels), height), 15) as figure:
+        figure.set_layout_engine("constrained", w_pad=0.15, h_pad=0.15)
         row = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
         for axes, (problem, curves) in zip(row, panels.items(), strict=True):
             _draw_panel(axes, problem, curves, log_axes)
         row[0].set_ylim(bottom=1 if log_axes else 0)
         row[0].set_ylabel("Regret (mean and 95% interval)")
-        figure.savefig(path, dpi=200)
 
 
 def _draw_panel(axes: Axes, problem: Problem, curves: Curves, log_axes: bool) -> None:
@@ -82,9 +80,7 @@ def _draw_panel(axes: Axes, problem: Problem, curves: Curves, log_axes: bool) ->
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     axes.set_xlabel("Horizon T (slots)")
-    axes.set_title(_title(problem), loc="left")
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.grid(alpha=0.25)
+    axes.set_title(_title(problem), fontsize=16)
 
 
 def _draw_curve(axes: Axes, policy: str, curve: list[Point]) -> None:

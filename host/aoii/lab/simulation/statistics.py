@@ -4,7 +4,7 @@ from math import sqrt, tan
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 _CONFIDENCE = 0.95
 # Past this the t quantile moves by less than 0.2%.
@@ -16,6 +16,23 @@ class Estimate(NamedTuple):
 
     mean: float
     margin: float | None
+
+    @classmethod
+    def of(cls, values: ArrayLike) -> "Estimate":
+        """The estimate from one value for each run."""
+        runs = np.asarray(values, float)
+        if len(runs) < 2:
+            return cls(float(runs.mean()), None)
+        error = runs.std(ddof=1) / sqrt(len(runs))
+        return cls(float(runs.mean()), t_quantile(len(runs) - 1) * float(error))
+
+    def shown(self, digits: int) -> str:
+        """The estimate for people, with that many significant digits in the mean."""
+        mean, margin = self
+        text = f"{mean:,.0f}" if 1000 <= abs(mean) < 1e15 else f"{mean:.{digits}g}"
+        if margin is None:
+            return text
+        return f"{text} ± {margin:,.0f}" if 10 <= margin < 1e15 else f"{text} ± {margin:.2g}"
 
 
 class RunningMean:

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.config.sensor_kinds import move_chance
+from aoii.errors import UserError
 from aoii_protocol.synthetic import CERTAIN, DOWNLINK, UPLINK, SymmetricChain, draw
 from aoii_protocol.timing import TRIES_PER_WAKE
 
@@ -62,6 +63,8 @@ class RecordedWorld:
         self.downlink_lost, self.uplink_lost = self._draw_losses(2)
         self._outages: NDArray[np.bool_] | bool = False
         if link_trace is not None:
+            if not link_trace.any():
+                raise UserError("The link trace delivers no frame. Give one in which some arrive.")
             start = self._random.integers(len(link_trace))
             self._outages = ~np.resize(np.roll(link_trace, -start), self.slots)
             self.uplink_lost |= self._outages
@@ -70,6 +73,11 @@ class RecordedWorld:
         self.state_at: Callable[[int], Any] = (
             truth.astype(np.uint8).tobytes().__getitem__ if tolerances is None else self._values_at
         )
+
+    @property
+    def traced_share(self) -> float:
+        """The share of slots in which the link trace lets the node be heard."""
+        return 1.0 if self.link_trace is None else float(self.link_trace.mean())
 
     @classmethod
     def symmetric(

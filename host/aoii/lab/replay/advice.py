@@ -1,0 +1,107 @@
+"""What replay suggests for a recording: a tolerance, and the lines for a testbed file."""
+
+import json
+import re
+import tomllib
+from math import floor, log10
+from typing import Any
+
+import numpy as np
+
+from aoii.config.file import parse_testbed
+from aoii.errors import UserError
+from aoii.lab.replay.contest import Results
+from aoii.lab.simulation.worlds import Tolerances
+from aoii.model.candidates import Floats
+from aoii.recordings.recording import Numbers
+from aoii.recordings.wording import printable
+from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
+
+_SENSOR = {"kind": "function", "file": "sensor.py"}
+_LONGEST_NAME = 40
+_LONGEST_UNIT = 12
+# A function's number travels as up to this many steps of its resolution, either side of 0.
+_MOST_STEPS = 8e6
+
+
+def suggest_tolerance(values: Floats) -> float:
+    """A round number near a tenth of the values' usual range, and above their jitter."""
+    low, high = np.percentile(values, [5, 95])
+    size = max((high - low or np.ptp(values)) / 10, 2 * np.median(np.abs(np.diff(values)))) or 1
+    rounded = [float(f"{digit}e{floor(log10(size))}") for digit in (1, 2, 5, 10)]
+    return min(rounded, key=lambda each: max(each / size, size / each))
+
+
+def toml(results: Results) -> str:
+    """TOML for a sleeping node that runs as the recording was replayed."""
+    terms, recording = results.terms, results.subject.recording
+    polled, watching = (results.entries[name].asleep for name in (results.learner, "watch"))
+    node: dict[str, Any] = {"id": 1, "board": terms.board, "sleep": "deep"}
+    if terms.polls_per_day is not None:
+        node["polls_per_day"] = terms.polls_per_day
+    else:
+        node["poll_cost"] = terms.poll_cost
+        if watching.aoii <= polled.aoii and watching.current_ma <= polled.current_ma:
+            node["mode"] = "watch"
+    if terms.sample_cost:
+        node["sample_cost"] = terms.sample_cost
+    if terms.heartbeat_slots != DEFAULT_HEARTBEAT_SLOTS:
+        node["heartbeat"] = _duration(terms.heartbeat_slots * terms.slot_ms)
+
+    tables = {"nodes.sensor": node}
+    if isinstance(recording, Numbers):
+        tables["nodes.sensor.sensors"] = _number_sensors(
+            recording, results.subject.tolerances or ()
+        )
+    else:
+        names = [name[:_LONGEST_NAME].strip() for name in recording.state_names]
+        are_distinct = len({name.casefold() for name in names if name}) == len(names)
+        node["states"] = names if are_distinct else len(names)
+        node["source"] = _SENSOR | ({"edges": list(recording.edges)} if recording.edges else {})
+
+    lines = [
+        "# For the testbed.toml of `aoii init`, in place of its slot and its node.",
+        "# Write sensor.py to read your sensor, or name a built-in kind.",
+        f'slot = "{_duration(terms.slot_ms)}"',
+    ]
+    for name, table in tables.items():
+        lines += ["", f"[{name}]", *(f"{key} = {_inline(value)}" for key, value in table.items())]
+    rest = {"radio": {"region": "EU868"}, "gateways": {"gateway": {"board": terms.board}}}
+    try:
+        parse_testbed(tomllib.loads("\n".join(lines)) | rest)
+    except UserError as error:
+        lines.insert(2, f"# This needs a change before it can run. {printable(str(error))}")
+    return "\n".join(lines)
+
+
+def _number_sensors(numbers: Numbers, tolerances: Tolerances) -> dict[str, Any]:
+    sensors: dict[str, Any] = {}
+    columns = zip(numbers.names, numbers.units, numbers.values.T, tolerances, strict=True)
+    for title, unit, values, tolerance in columns:
+        name = "_".join(re.findall("[a-z0-9]+", title.lower()))[:_LONGEST_NAME]
+        if not name[:1].isalpha() or name in sensors:
+            name = f"value_{len(sensors) + 1}"
+        sensor = sensors[name] = dict[str, Any](_SENSOR, function=f"read_{name}")
+        if unit and unit.isprintable() and len(unit) <= _LONGEST_UNIT:
+            sensor["unit"] = unit
+        # A tenth of the tolerance is fine enough, if that leaves room for twice the largest value.
+        wanted = 1 - floor(log10(tolerance)) if tolerance else 2
+        most = floor(log10(_MOST_STEPS / 2 / (np.abs(values).max() or 1)))
+        sensor["decimals"] = max(min(max(wanted, 0), most, 6), -6)
+        if tolerance is not None:
+            sensor["tolerance"] = tolerance
+    return sensors
+
+
+def _duration(duration_ms: int) -> str:
+    """The exact duration, in the largest unit that divides it."""
+    units = (("h", 3_600_000), ("min", 60_000), ("s", 1000), ("ms", 1))
+    return next(f"{duration_ms // ms}{unit}" for unit, ms in units if duration_ms % ms == 0)
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return f"{{ {', '.join(f'{key} = {_inline(each)}' for key, each in value.items())} }}"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_inline, value))}]"
+    return json.dumps(value, ensure_ascii=False).removesuffix(".0")

@@ -1,0 +1,277 @@
+"""The results of a contest as a table, as a verdict in sentences, and as JSON values."""
+
+from typing import Any
+
+from aoii.config.boards import built_in_boards
+from aoii.durations import format_duration
+from aoii.lab.display import paragraph, table_lines
+from aoii.lab.replay.contest import BASELINES, WATCHING_MODES, Entry, Results
+from aoii.lab.simulation.statistics import Estimate
+from aoii.recordings.recording import Numbers
+from aoii.recordings.wording import counted, printable
+
+_HEADINGS = (
+    ("", "", "mean", "", "sent", "samples", "AoII", "battery"),
+    ("", "cost", "AoII", "wrong", "a day", "a day", "asleep", "days"),
+)
+_TIE_SHARE = 0.005
+_BUDGET_TOLERANCE = 0.05
+# With fewer, the count of changes alone is uncertain by over a third, at 95% confidence.
+_FEW_CHANGES = 30
+_FEW_POLLS = 100
+
+
+def as_text(results: Results, as_numbers: Results | None = None) -> list[str]:
+    """The lines to print. `as_numbers` is the same recording at a suggested tolerance."""
+    paragraphs = [_legend(results), *_headlines(results), *_other_winners(results)]
+    binned = results.subject.binned
+    if binned and binned.state_count == 2 and not binned.edges:
+        paragraphs.append(
+            "If the sensor is a switch on a pin, a watching node sleeps until it changes, and "
+            f"lasts about {results.battery_days(results.on_pin_ma):,.0f} days."
+        )
+    lines = [*_table(results), *map(paragraph, paragraphs + _cautions(results))]
+    if as_numbers and as_numbers.subject.tolerances:
+        suggestion = (
+            "A node can also send the number itself. With --tolerance "
+            f"{as_numbers.subject.tolerances[0]:g}, which suits this file's range, the picture is "
+            "wrong while it is off by more than that. Give the error that matters to you. These "
+            "costs do not compare with those above."
+        )
+        lines += [paragraph(suggestion), *_table(as_numbers)]
+        lines += map(paragraph, _headlines(as_numbers) + _cautions(as_numbers))
+    return lines
+
+
+def _table(results: Results) -> list[str]:
+    names = list(results.entries)
+    groups = {
+        "The host polls": [name for name in names if name not in (*WATCHING_MODES, *BASELINES)],
+        "The node may watch": [name for name in names if name in WATCHING_MODES],
+        "Baselines": list(BASELINES),
+    }
+    rows: list[tuple[str, ...]] = [*_HEADINGS]
+    for title, members in groups.items():
+        rows += [(title,), *(_row(results, name) for name in members)]
+    return ["", *table_lines(rows)]
+
+
+def _row(results: Results, name: str) -> tuple[str, ...]:
+    terms, entry, cost = results.terms, results.entries[name], results.cost(name)
+    mark = "*" if cost.mean == results.cost(results.ranking()[0]).mean else " "
+    outcome = entry.outcome
+    sent = outcome.transmissions * terms.slots_per_day
+    return (
+        f"{mark} {label(results, name)}",
+        Estimate(cost.mean, round(cost.margin or 0, 12) or None).shown(3),
+        _duration(results, outcome.aoii),
+        f"{outcome.wrong:.1%}",
+        f"{sent:,.{0 if sent >= 100 else 1}f}",
+        f"{outcome.samples * terms.slots_per_day:,.0f}",
+        _duration(results, entry.asleep.aoii),
+        f"{results.battery_days(entry.asleep.current_ma):,.0f}",
+    )
+
+
+def label(results: Results, name: str) -> str:
+    if name in ("fixed", "timer"):
+        return f"{name}, {_how_often(results, results.entries[name]).removeprefix('every ')}"
+    return printable(name)
+
+
+def _legend(results: Results) -> str:
+    terms = results.terms
+    samples = f" + {terms.sample_cost:g} × samples" if terms.sample_cost else ""
+    link = f"a link where {100 * terms.success:.4g}% of polls are answered"
+    if terms.link_trace is not None:
+        link = f"the traced link, which delivers {terms.link_trace.mean():.0%} of its frames"
+        link += f", and {100 * terms.success:.4g}% of those" if terms.success < 1 else ""
+    interval = "± is the 95% interval for the luck of the link."
+    return (
+        f"* is the cheapest. Cost is AoII in slots of {format_duration(terms.slot_ms)} + "
+        f"{results.poll_cost:.4g} × transmissions{samples}, per slot, learning included. "
+        f"Figures are means over {counted(terms.runs, 'run')} on {link}. "
+        f"{interval if terms.runs > 1 else 'More --runs would give intervals.'} "
+        "Periods are averaged over every phase. The last two columns are for a "
+        f"{built_in_boards()[terms.board]['title']} in deep sleep on "
+        f"{terms.battery_mah:,g} mAh, with appointments in place of polls where the policy "
+        "allows. Battery life is an estimate."
+    )
+
+
+def _headlines(results: Results) -> list[str]:
+    on_budget = results.terms.polls_per_day is not None
+    sentences = _on_budget(results) if on_budget else [_against_fixed(results)]
+    return [*sentences, _against_timer(results)]
+
+
+def _cautions(results: Results) -> list[str]:
+    if results.changes < _FEW_CHANGES:
+        return [
+            f"This recording has only {counted(results.changes, 'change')}, which is too few to "
+            f"judge by. Record until it has at least {_FEW_CHANGES}."
+        ]
+    polls = results.entries[results.learner].outcome.transmissions * results.slots
+    if polls < _FEW_POLLS:
+        return [
+            f"{results.learner} sent only about {polls:.0f} polls and had little to learn from. "
+            "A longer recording would say more."
+        ]
+    return []
+
+
+def _against_fixed(results: Results) -> str:
+    learner = results.learner
+    (ours, margin), theirs = results.cost(learner), results.cost("fixed").mean
+    fixed = f"best fixed period ({_how_often(results, results.entries['fixed'])})"
+    doubt = " That is within the luck of the link." if abs(ours - theirs) < (margin or 0) else ""
+    if _beats(ours, theirs):
+        saving = _saving(ours, theirs)
+        return f"{learner} costs {saving} less than the {fixed}, with no tuning.{doubt}"
+    if _beats(theirs, ours):
+        return (
+            f"The {fixed} wins: it costs {_saving(theirs, ours)} less than {learner}, "
+            f"though it was picked in hindsight.{doubt}"
+        )
+    return f"{learner} ties with the {fixed}, with no tuning."
+
+
+def _on_budget(results: Results) -> list[str]:
+    terms, learner, entries = results.terms, results.learner, results.entries
+    assert terms.polls_per_day is not None
+    sent = entries[learner].outcome.transmissions * terms.slots_per_day
+    spending = (
+        f"{learner} sent {sent:,.1f} polls a day of the {terms.polls_per_day:,g} allowed, "
+        f"and found that a poll costs about {results.poll_cost:.3g}."
+    )
+    if terms.polls_per_day >= terms.slots_per_day:
+        spending = "The budget allows a poll in every slot, so polls count as free."
+    elif sent > (1 + _BUDGET_TOLERANCE) * terms.polls_per_day:
+        spending += " It polls more at first, and this recording is too short to make that up."
+    fixed = f"the best fixed period within the budget ({_how_often(results, entries['fixed'])})"
+    ours, theirs = entries[learner].outcome.aoii, entries["fixed"].outcome.aoii
+    return [spending, f"{_compare_aoii(learner, ours, fixed, theirs)}."]
+
+
+def _against_timer(results: Results) -> str:
+    ours, timer = results.entries[results.learner].asleep, results.timer_at_equal_current()
+    rival = f"a timer node that lasts as long ({_how_often(results, timer)})"
+    return (
+        f"Asleep, {_compare_aoii(results.learner, ours.aoii, rival, timer.asleep.aoii)}. "
+        f"{results.learner} draws about {ours.current_ma:.2g} mA."
+    )
+
+
+def _compare_aoii(name: str, aoii: float, rival: str, rival_aoii: float) -> str:
+    if _beats(aoii, rival_aoii):
+        return f"{name} has {_saving(aoii, rival_aoii)} less AoII than {rival}"
+    if _beats(rival_aoii, aoii):
+        return f"{name} loses to {rival}, which has {_saving(rival_aoii, aoii)} less AoII"
+    return f"{name} ties with {rival}"
+
+
+def _other_winners(results: Results) -> list[str]:
+    learner, ranking = results.learner, results.ranking()
+    ours = results.cost(learner).mean
+    savings = {
+        name: f"{printable(name)} ({_saving(results.cost(name).mean, ours)} less)"
+        for name in ranking
+        if name != "fixed" and _beats(results.cost(name).mean, ours)
+    }
+    sensing = [name for name in savings if name in ("on_change", *WATCHING_MODES)]
+    sentences = []
+    if others := [savings[name] for name in savings if name not in sensing]:
+        sentences.append(f"Others that cost less than {learner}: {', '.join(others)}.")
+    if sensing:
+        sentences.append(
+            f"A node that may sense in every slot costs less than {learner}: "
+            f"{', '.join(savings[name] for name in sensing)}.{_break_even(results, sensing)}"
+        )
+    if (cheapest := ranking[0]) in BASELINES and cheapest in savings:
+        alarm = " It has no heartbeat, so a dead node looks like a quiet one."
+        sentences.append(
+            f"The baseline {cheapest} wins on cost.{alarm * (cheapest == 'on_change')}"
+        )
+    return sentences
+
+
+def _break_even(results: Results, sensing: list[str]) -> str:
+    """The sample cost at which polling overtakes those that always sense, which `auto` does not."""
+    extra_samples = 1 - results.entries[results.learner].outcome.samples
+    costs = [results.cost(name).mean for name in sensing if name != "auto"]
+    if not costs or extra_samples <= 0:
+        return ""
+    saved = results.cost(results.learner).mean - min(costs)
+    sample_cost = results.terms.sample_cost + saved / extra_samples
+    return f" Polling is cheaper once --sample-cost is over about {sample_cost:.2g}."
+
+
+def _beats(figure: float, other: float) -> bool:
+    return figure < other * (1 - _TIE_SHARE)
+
+
+def _saving(figure: float, other: float) -> str:
+    share = 1 - figure / other
+    return f"{share:.0%}" if 0.1 <= share <= 0.99 else f"{share:.1%}"
+
+
+def _duration(results: Results, slots: float) -> str:
+    return format_duration(slots * results.terms.slot_ms) if slots else "0"
+
+
+def _period(results: Results, entry: Entry) -> float | None:
+    """The period in slots, or None for never."""
+    return entry.period if entry.period and entry.period <= results.slots else None
+
+
+def _how_often(results: Results, entry: Entry) -> str:
+    period = _period(results, entry)
+    return "never" if period is None else f"every {_duration(results, period)}"
+
+
+def as_json(results: Results) -> dict[str, Any]:
+    terms, entries, timer = results.terms, results.entries, results.timer_at_equal_current()
+    recording, binned = results.subject.recording, results.subject.binned
+    return {
+        "readings": recording.readings,
+        "readings_per_state": binned and binned.readings_per_state,
+        "states": binned and binned.state_names,
+        "edges": binned and binned.edges,
+        "columns": recording.names if isinstance(recording, Numbers) else None,
+        "tolerances": results.subject.tolerances,
+        "gaps": recording.gaps,
+        "skipped_rows": sum(recording.skipped.values()),
+        "slots": results.slots,
+        "slot_ms": terms.slot_ms,
+        "success": terms.success,
+        "poll_cost": results.poll_cost,
+        "sample_cost": terms.sample_cost,
+        "polls_per_day": terms.polls_per_day,
+        "runs": terms.runs,
+        "board": terms.board,
+        "battery_mah": terms.battery_mah,
+        "changes": results.changes,
+        "too_few_changes": results.changes < _FEW_CHANGES,
+        "best_period": _period(results, entries["fixed"]),
+        "timer_period": _period(results, entries["timer"]),
+        "timer_at_equal_current": {
+            "period": _period(results, timer),
+            "mean_aoii": timer.asleep.aoii,
+            "current_ma": timer.asleep.current_ma,
+        },
+        "cheapest": results.ranking()[0],
+        "costs": {name: results.cost(name).mean for name in entries},
+        "figures": {
+            name: {
+                "cost_ci95": results.cost(name).margin,
+                "mean_aoii": entry.outcome.aoii,
+                "share_wrong": entry.outcome.wrong,
+                "transmissions_per_day": entry.outcome.transmissions * terms.slots_per_day,
+                "samples_per_day": entry.outcome.samples * terms.slots_per_day,
+                "mean_aoii_asleep": entry.asleep.aoii,
+                "current_ma": entry.asleep.current_ma,
+                "battery_days": results.battery_days(entry.asleep.current_ma),
+            }
+            for name, entry in entries.items()
+        },
+    }
