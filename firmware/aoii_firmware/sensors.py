@@ -6,6 +6,8 @@ range and turns whatever goes wrong into a fault code, so that no driver has to.
 
 import sys
 
+from machine import Pin
+
 from aoii_protocol.values import FAILED, MISSING, OUT_OF_RANGE, TIMED_OUT, fault_code
 
 TYPE_CHECKING = False
@@ -143,12 +145,24 @@ class Sensors:
 
     def _measure(self, slot: int) -> "list[Any]":
         """What each driver gives, or the exception that it raised. The chips measure together."""
+        self._power(True)
+        self._pause(max([driver.settings.get("warm_up_ms", 0) for driver in self._drivers]))
         waits = [_attempt(driver.start) for driver in self._drivers]
         self._pause(max([0] + [wait for wait in waits if isinstance(wait, int)]))
-        return [
+        results = [
             _attempt(driver.read, slot) if isinstance(wait, int) else wait
             for driver, wait in zip(self._drivers, waits)
         ]
+        self._power(False)
+        return results
+
+    def _power(self, on: bool) -> None:
+        for driver in self._drivers:
+            pin = driver.settings.get("power_pin")
+            if pin == "vext":
+                self._board.power_vext(on)
+            elif pin is not None:
+                Pin(pin, Pin.OUT, value=int(on))
 
     def _pause(self, duration_ms: int) -> None:
         if duration_ms:

@@ -1,17 +1,26 @@
 """A user's function, which returns a state, a number, or a dict of them."""
 
+import sys
+
 from aoii_firmware.sensors import Sensor
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
+_IMPORTS_FOLDER = "aoii_imports"
+
 
 class Driver(Sensor):
     def read(self, slot: int) -> "Any":
         settings = self.settings
-        # Imported here, so that a sensor that is missing at boot is a fault and not a dead node.
-        result = getattr(__import__(settings["module"]), settings["function"])()
+        # Only for now, since each folder on the path slows the firmware's own imports.
+        sys.path.insert(0, _IMPORTS_FOLDER)
+        try:
+            # Imported here, so that a sensor that is missing at boot is a fault, not a dead node.
+            result = getattr(__import__(settings["module"]), settings["function"])()
+        finally:
+            sys.path.remove(_IMPORTS_FOLDER)
         if "decimals" not in settings:  # it is cut into bins as it is
             if result != result or isinstance(result, dict):
                 raise ValueError("bins need a number")

@@ -9,11 +9,15 @@ if TYPE_CHECKING:
     from typing import Any
 
 
+def input_pin(settings: "dict[str, Any]") -> Pin:
+    pulls: dict[str, Any] = {"up": Pin.PULL_UP, "down": Pin.PULL_DOWN, "none": None}
+    return Pin(settings["pin"], Pin.IN, pulls[settings["pull"]])
+
+
 class Driver(Sensor):
     def __init__(self, settings: "dict[str, Any]", node_id: int) -> None:
         super().__init__(settings, node_id)
-        pulls: dict[str, Any] = {"up": Pin.PULL_UP, "down": Pin.PULL_DOWN, "none": None}
-        self._pin = Pin(settings["pin"], Pin.IN, pulls[settings["pull"]])
+        self._pin = input_pin(settings)
 
     def read(self, slot: int) -> int:
         return int(self._pin.value() ^ self.settings["invert"])

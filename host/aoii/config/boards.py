@@ -21,6 +21,7 @@ _ADC_PINS = {
     "ESP32_GENERIC": {0, 2, 4, *range(12, 16), 25, 26, 27, *range(32, 40)},
     "ESP32_GENERIC_S3": set(range(1, 21)),
 }
+WAKE_PINS = {"ESP32_GENERIC": _ADC_PINS["ESP32_GENERIC"], "ESP32_GENERIC_S3": set(range(22))}
 IMAGES = tuple(_FREE_PINS)
 FIRST_INPUT_ONLY_PIN = 34  # of a plain ESP32
 _BUS_PINS = ("sck", "mosi", "miso", "cs", "reset")
@@ -66,17 +67,27 @@ def read_boards(testbed: Table) -> dict[str, Profile]:
     return _read_profiles(testbed, built_in_boards())
 
 
-def check_sensor_pin(source: Table, profile: Profile, uses_radio: bool) -> None:
-    pin, image = source.integer("pin", 0, LAST_PIN), profile["image"]
+def check_sensor_pin(sensor: Table, key: str, use: str, profile: Profile, uses_radio: bool) -> None:
+    pin = sensor.integer(key, 0, LAST_PIN)
+    if fault := sensor_pin_fault(pin, use, profile, uses_radio):
+        sensor.refuse(key, f"is {pin}, {fault}")
+
+
+def sensor_pin_fault(pin: int, use: str, profile: Profile, uses_radio: bool) -> str | None:
+    """Why a sensor cannot have that pin. `use` is "input", "adc", "output" or a bus, like "sda"."""
+    image = profile["image"]
     names = (*_CHIP_PINS.get(profile.get("chip", ""), ()), "rx_enable", *_POWER_CHIP_PINS)
     for name in names if uses_radio else ():
-        if profile.get(name) == pin:
-            source.refuse("pin", f"is {pin}, which this board uses for {name}.")
+        if profile.get(name) == pin and name != f"power_chip_{use}":
+            return f"which this board uses for {name}."
     if pin not in _FREE_PINS[image]:
-        source.refuse("pin", f"is {pin}, which is no free pin under {image}.")
-    if source.text("kind") == "adc" and pin not in _ADC_PINS[image]:
+        return f"which is no free pin under {image}."
+    if use == "adc" and pin not in _ADC_PINS[image]:
         choices = ", ".join(map(str, sorted(_ADC_PINS[image])))
-        source.refuse("pin", f"is {pin}, which has no ADC. On this board those are {choices}.")
+        return f"which has no ADC. On this board those are {choices}."
+    if use not in ("input", "adc") and image == "ESP32_GENERIC" and pin >= FIRST_INPUT_ONLY_PIN:
+        return "which on an ESP32 can only be an input."
+    return None
 
 
 def _read_profiles(parent: Table, known: dict[str, Profile]) -> dict[str, Profile]:

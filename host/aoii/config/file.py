@@ -5,12 +5,12 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from aoii.config.boards import Profile, read_boards
+from aoii.config.boards import WAKE_PINS, Profile, read_boards
 from aoii.config.broker import read_broker
 from aoii.config.hazards import hazards
 from aoii.config.learning import LEARNING_KEYS, PRICES, overridden_keys, read_learning
 from aoii.config.radio import REGIONS, read_radio
-from aoii.config.sensors import read_sensors
+from aoii.config.sensors import LONGEST_READ_MS, read_sensors
 from aoii.config.spec import Battery, GatewaySpec, NodeSpec, Testbed
 from aoii.config.table import Table
 from aoii.config.timetable import shortest_slot_ms
@@ -180,6 +180,7 @@ def _read_node(
         sleep_ma=table.number("sleep_ma", Range(0, 1000)) if "sleep_ma" in table else None,
     )
     _check_sensing(node, table)
+    _check_waking(node, table)
     return node
 
 
@@ -204,6 +205,12 @@ def _check_sensing(node: NodeSpec, table: Table) -> None:
             "has no value with a tolerance, so the picture is never wrong and the node is read on "
             "a timer. Give `tolerance` to the values that matter.",
         )
+    if node.read_ms > LONGEST_READ_MS:
+        table.refuse(
+            key,
+            f"takes {format_duration(node.read_ms)} to read, and a minute is the most. "
+            "Shorten a `warm_up` or a `read_time`.",
+        )
     length = packet_bytes(Sample if node.mode == "poll" else Change) + sum(node.tail_widths)
     fewer = "Leave some values out with `values`, or give them fewer `decimals`"
     if length > MAX_PACKET_BYTES:
@@ -218,6 +225,36 @@ def _check_sensing(node: NodeSpec, table: Table) -> None:
             f"makes a packet last {radio.airtime_ms(length):.0f} ms, and {radio.region} allows "
             f"{dwell_ms}. {fewer}, or lower radio.spreading_factor.",
         )
+
+
+def _check_waking(node: NodeSpec, table: Table) -> None:
+    deciding = [each for each in node.sensors if any(v.slack is not None for v in each.values)]
+    watches_pins = node.mode != "poll" and {each.kind for each in deciding} == {"pin"}
+    if node.every_change and not watches_pins:
+        table.warn(
+            "every_change",
+            "does nothing here. It is for a node in mode watch, of which only pins can make the "
+            "picture wrong.",
+        )
+    if node.sleep == "never":
+        return
+    able = WAKE_PINS[node.board["image"]]
+    for sensor in node.sensors:
+        own = (
+            table.table("sensors").table(sensor.name)
+            if "sensors" in table
+            else table.table("source")
+        )
+        if sensor.kind not in ("counter", "pin") or sensor.settings["pin"] in able:
+            continue
+        cause = f"is {sensor.settings['pin']}, which cannot wake the chip"
+        remedy = f"These pins can: {', '.join(map(str, sorted(able)))}."
+        if sensor.kind == "counter":
+            own.refuse("pin", f"{cause}, so pulses would go uncounted in sleep. {remedy}")
+        if watches_pins:
+            own.warn(
+                "pin", f"{cause}, so the node wakes in each slot and misses brief changes. {remedy}"
+            )
 
 
 def _check_ports_differ(gateways: tuple[GatewaySpec, ...], top: Table) -> None:

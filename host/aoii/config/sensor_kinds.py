@@ -4,12 +4,14 @@ A kind is one entry of KINDS here and one file in the firmware's `drivers` folde
 """
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from aoii.config.table import Table
+from aoii.config.trace import NUMBER_KEYS, TRACE_KEYS, Trace, read_trace, stated_number
 from aoii.config.values import ValueSpec
 from aoii.model.parameters import Range
 from aoii_protocol.frames import MAX_STATES
@@ -19,7 +21,7 @@ TOP_MV = 3300
 GAIN_ONE = 1_000_000
 """A board scales by integers: this gain multiplies by one."""
 _ANY = Range(-1e9, 1e9)
-_NUMBER_KEYS = ("unit", "device_class", "decimals")
+_COUNTER_STEPS = 10_000_000
 _PULLS = ("up", "down", "none")
 
 
@@ -40,19 +42,29 @@ class Draft:
     edges: list[float] = field(default_factory=list)
     hysteresis: float = 0
     file: Path | None = None
+    trace: Trace | None = None
 
 
 class Kind(NamedTuple):
-    keys: tuple[str, ...] = ()
+    """One kind of sensor."""
+
     pins: dict[str, str] = {}  # noqa: RUF012
-    """How each pin is used: "input", "adc", "output", or the name of a bus that may be shared."""
+    """How each pin is used: "input", "adc", "output", or as a line of a bus that may be shared."""
     values: dict[str, ValueSpec] = {}  # noqa: RUF012
+    """What it gives, unless `finish` decides. A lone value has an empty key."""
+    keys: tuple[str, ...] = ()
+    """The keys that `finish` reads."""
     finish: Callable[[Draft], None] = lambda draft: None
     convert_ms: int = 0
     """How long the chip measures by itself, while other sensors may do the same."""
     read_ms: int = 0
-    warm_up_ms: int = 10
-    """How long it needs after a `power_pin` comes on."""
+    """How long its driver keeps the processor busy."""
+    warm_up_ms: int | None = 10
+    """How long it needs after a `power_pin` comes on, or None if it cannot have one."""
+    addresses: tuple[int, ...] = ()
+    """Where it may be on an I2C bus."""
+    driver: str | None = None
+    """The firmware's file for it, if that has another name."""
 
 
 def numbered(states: int) -> tuple[str, ...]:
@@ -79,19 +91,6 @@ def read_edges(draft: Draft, suffix: str = "") -> None:
         table.refuse(key, f"gives {len(draft.edges) + 1} states, and {MAX_STATES} is the most.")
     allowed = Range(0, TOP_MV, whole=True) if is_mv else Range(0, 1e30)
     draft.hysteresis = table.number(f"hysteresis{suffix}", allowed, 0)
-
-
-def _stated_number(table: Table, least: float, most: float, decimals: int, unit: str) -> ValueSpec:
-    """A number whose unit and resolution the file may state."""
-    decimals = table.integer("decimals", -6, 6, max(-6, min(decimals, 6)))
-    for key in ("unit", "device_class"):
-        if key in table:
-            table.check_name(key, table.text(key))
-    device_class = table.text("device_class") if "device_class" in table else None
-    value = ValueSpec.number(least, most, decimals, table.text("unit", unit), device_class)
-    if value.width > 4:
-        table.refuse("decimals", f"must be less: {least:g} to {most:g} does not fit in four bytes.")
-    return value
 
 
 def _scale(table: Table) -> tuple[float, int]:
@@ -143,7 +142,7 @@ def _adc(draft: Draft) -> None:
     table = draft.table
     read_edges(draft, "_mv")
     if draft.edges:
-        table.exclude("edges_mv", "scale", "offset", *_NUMBER_KEYS)
+        table.exclude("edges_mv", "scale", "offset", *NUMBER_KEYS)
         if not 0 < draft.edges[0] <= draft.edges[-1] <= TOP_MV:
             table.refuse("edges_mv", "must lie from 1 to 3300: the pin reads no more than that.")
         draft.values = {"": ValueSpec.number(0, TOP_MV, 0, "mV")}
@@ -152,7 +151,7 @@ def _adc(draft: Draft) -> None:
         table.require("edges_mv", "It cuts the voltage into states, like [800, 2000].")
     (scale, decimals), offset = _scale(table), table.number("offset", _ANY, 0)
     least, most = sorted((offset, offset + scale * TOP_MV))
-    value = _stated_number(table, least, most, decimals, "" if "scale" in table else "mV")
+    value = stated_number(table, least, most, decimals, "" if "scale" in table else "mV")
     if value.unit == "mV" and not value.device_class:
         value = replace(value, device_class="voltage")
     gain = GAIN_ONE * 10.0**value.decimals
@@ -165,7 +164,7 @@ def _function(draft: Draft) -> None:
     draft.file = draft.folder / table.text("file")
     draft.settings["function"] = table.text("function", "read")
     read_edges(draft)
-    number_keys = ("range", *_NUMBER_KEYS)
+    number_keys = ("range", *NUMBER_KEYS)
     if "values" in table:
         table.exclude("values", "edges", *number_keys)
         if isinstance(table.content["values"], list):
@@ -175,9 +174,8 @@ def _function(draft: Draft) -> None:
             draft.values[key] = _returned(own, read_states(own))
     elif draft.edges:
         table.exclude("edges", "range", "decimals")
-        unit = _stated_number(table, 0, 1, 0, "").unit
         # The board compares what the function returns as it is, so there is no resolution.
-        draft.values = {"": ValueSpec("", unit=unit)}
+        draft.values = {"": ValueSpec("", unit=table.name("unit") or "")}
         return
     else:
         is_number = not draft.is_source or any(key in table for key in (*number_keys, "tolerance"))
@@ -190,25 +188,122 @@ def _function(draft: Draft) -> None:
 def _returned(table: Table, states: tuple[str, ...] | None) -> ValueSpec:
     """One value that a user's function returns."""
     if states:
-        table.exclude("states", "range", *_NUMBER_KEYS)
+        table.exclude("states", "range", *NUMBER_KEYS)
         return ValueSpec("", states)
     if "range" not in table:
         most = 8e6 / 10.0 ** table.integer("decimals", -6, 6, 2)  # what three bytes hold
-        return _stated_number(table, -most, most, 2, "")
+        return stated_number(table, -most, most, 2, "")
     ends = table.rising_numbers("range")
     if len(ends) != 2:
         table.refuse("range", "must be the least and the most, like [0, 100].")
-    return _stated_number(table, ends[0], ends[1], 2, "")
+    return stated_number(table, ends[0], ends[1], 2, "")
 
+
+def _counter(draft: Draft) -> None:
+    table = draft.table
+    scale, decimals = _scale(table)
+    if scale < 0:
+        table.refuse("scale", "must be above 0: it is what one pulse adds.")
+    # A scale such as 0.25 or 0.2794 needs a further digit.
+    decimals = table.integer(
+        "decimals", -6, 6, min(decimals + (round(scale, decimals) != scale), 6)
+    )
+    value = stated_number(table, 0, (_COUNTER_STEPS - 1) / 10.0**decimals, decimals, "")
+    draft.settings |= {
+        "pull": table.choice("pull", _PULLS, "up"),
+        "debounce_ms": table.duration_ms("debounce", 1, 1000, "20ms"),
+        "gain": round(scale * GAIN_ONE * 10.0**decimals),
+    }
+    draft.values = {"": replace(value, is_total=True)}
+
+
+def _ds18b20(draft: Draft) -> None:
+    if "address" in draft.table:
+        address = draft.table.text("address").lower()
+        if not re.fullmatch("2[28][0-9a-f]{14}", address):
+            draft.table.refuse(
+                "address",
+                'must be 16 hex digits that begin with "28". `aoii doctor --scan` lists them.',
+            )
+        draft.settings["address"] = address
+
+
+def _trace(draft: Draft) -> None:
+    states = len(draft.states) if draft.states else None
+    draft.trace = read_trace(draft.table, draft.folder, draft.slot_ms, states)
+    draft.settings |= {"slots": draft.trace.slots, "records": len(draft.trace.starts)}
+    draft.values = dict(draft.trace.values)
+
+
+def _celsius(least: int, most: int, decimals: int = 2) -> ValueSpec:
+    return ValueSpec.number(least, most, decimals, "°C", "temperature")
+
+
+_I2C = {"sda": "sda", "scl": "scl"}
+_HUMIDITY = ValueSpec.number(0, 100, 1, "%", "humidity")
+_PRESSURE = ValueSpec.number(300, 1100, 1, "hPa", "atmospheric_pressure")
+_SHT = {"temperature": _celsius(-45, 130), "humidity": _HUMIDITY}
+_BMP280 = {"temperature": _celsius(-40, 85), "pressure": _PRESSURE}
+_BME280 = {"temperature": _celsius(-40, 85), "humidity": _HUMIDITY, "pressure": _PRESSURE}
 
 KINDS = {
-    "synthetic": Kind(("r", "matrix", "seed"), finish=_synthetic),
-    "pin": Kind(("pull", "invert"), {"pin": "input"}, {"": ValueSpec("", numbered(2))}, _pin),
-    "adc": Kind(
-        ("edges_mv", "hysteresis_mv", "scale", "offset", *_NUMBER_KEYS), {"pin": "adc"}, finish=_adc
-    ),
+    "synthetic": Kind(keys=("r", "matrix", "seed"), finish=_synthetic, warm_up_ms=None),
+    "trace": Kind(keys=(*TRACE_KEYS, *NUMBER_KEYS), finish=_trace, read_ms=50, warm_up_ms=None),
     "function": Kind(
-        ("file", "function", "edges", "hysteresis", "values", "range", *_NUMBER_KEYS),
+        keys=("file", "function", "edges", "hysteresis", "values", "range", *NUMBER_KEYS),
         finish=_function,
+    ),
+    "pin": Kind(
+        {"pin": "input"},
+        {"": ValueSpec("", numbered(2))},
+        ("pull", "invert"),
+        _pin,
+        warm_up_ms=None,
+    ),
+    "adc": Kind(
+        {"pin": "adc"},
+        keys=("edges_mv", "hysteresis_mv", "scale", "offset", *NUMBER_KEYS),
+        finish=_adc,
+        warm_up_ms=100,
+    ),
+    "counter": Kind(
+        {"pin": "input"},
+        keys=("pull", "debounce", "scale", *NUMBER_KEYS),
+        finish=_counter,
+        warm_up_ms=None,
+    ),
+    "bme280": Kind(_I2C, _BME280, convert_ms=11, read_ms=15, addresses=(0x76, 0x77)),
+    "bmp280": Kind(
+        _I2C, _BMP280, convert_ms=11, read_ms=15, addresses=(0x76, 0x77), driver="bme280"
+    ),
+    "sht3x": Kind(_I2C, _SHT, convert_ms=17, read_ms=5, addresses=(0x44, 0x45)),
+    "sht4x": Kind(_I2C, _SHT, convert_ms=10, read_ms=5, addresses=(0x44, 0x45, 0x46)),
+    "bh1750": Kind(
+        _I2C,
+        {"": ValueSpec.number(0, 121_557, 0, "lx", "illuminance")},
+        convert_ms=83,
+        read_ms=5,
+        addresses=(0x23, 0x5C),
+    ),
+    "ds18b20": Kind(
+        {"pin": "one-wire"},
+        {"": _celsius(-55, 125)},
+        ("address",),
+        _ds18b20,
+        convert_ms=750,
+        read_ms=50,
+    ),
+    "dht22": Kind(
+        {"pin": "output"},
+        {"temperature": _celsius(-40, 80, 1), "humidity": _HUMIDITY},
+        convert_ms=2000,
+        read_ms=560,  # MicroPython's driver takes 275 ms over each of two requests
+        warm_up_ms=2000,
+    ),
+    "ultrasonic": Kind(
+        {"trigger": "output", "echo": "input"},
+        {"": ValueSpec.number(0, 520, 1, "cm", "distance")},
+        read_ms=160,
+        warm_up_ms=100,
     ),
 }

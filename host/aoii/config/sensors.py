@@ -1,19 +1,23 @@
 """Reads a node's `sensors`, or its one `source`, into what the host and the board need of each."""
 
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
+from itertools import combinations, pairwise
 from pathlib import Path
 from typing import Any
 
 from aoii.config.boards import LAST_PIN, Profile, check_sensor_pin
-from aoii.config.sensor_kinds import KINDS, TOP_MV, Draft, numbered, read_states
+from aoii.config.sensor_kinds import KINDS, Draft, Kind, numbered, read_edges, read_states
 from aoii.config.table import Table
+from aoii.config.trace import Trace
+from aoii.config.user_code import read_user_code
 from aoii.config.values import ValueSpec
+from aoii.errors import UserError
 from aoii.model.parameters import Range
 from aoii_protocol.values import MAX_VALUES
 
 LONGEST_READ_MS = 60_000
 _COMMON_KEYS = ("kind", "read_time", "tolerance")
+_BUSES = ("sda", "scl", "one-wire", "power")
 _TOLERANCES = Range(0, 1e15)
 
 
@@ -31,11 +35,14 @@ class SensorSpec:
     """How long it keeps the processor busy."""
     convert_ms: int = 0
     """How long it measures by itself before that, at the same time as the node's other sensors."""
+    warm_up_ms: int = 0
+    """How long its supply is on before that, if it has a `power_pin`."""
     edges: list[float] = field(default_factory=list)
     """Where its number is cut into states, in the steps in which the driver gives it."""
     hysteresis: float = 0
     file: Path | None = None
     """The file of a user's function."""
+    trace: Trace | None = None
     r: float | None = None
     """That of a symmetric synthetic chain."""
     released_settings: dict[str, Any] | None = None
@@ -55,11 +62,11 @@ def read_sensors(node: Table, board: Profile, folder: Path, slot_ms: int) -> tup
     sensors = []
     for name, table in tables:
         sensor = _read_sensor(name, table, table if "sensors" in node else node, folder, slot_ms)
-        if board and "pin" in sensor.settings:
-            check_sensor_pin(table, board, uses_radio="port" not in node)
         if sensor.kind == "synthetic" and len(tables) > 1:
             table.refuse("kind", "is synthetic, so this must be the node's only sensor.")
+        _fit_to_board(sensor, table, board, uses_radio="port" not in node)
         sensors.append(sensor)
+    _check_wiring(sensors, dict(tables))
 
     names = [value.name.casefold() for sensor in sensors for value in sensor.values]
     key = "sensors" if "sensors" in node else "source"
@@ -79,22 +86,30 @@ def _read_sensor(name: str, table: Table, owner: Table, folder: Path, slot_ms: i
     is_source = owner is not table
     common = _COMMON_KEYS if is_source else (*_COMMON_KEYS, "states")
     if "kind" not in table:
-        table.allow(
-            *common, *{key: 0 for each in KINDS.values() for key in (*each.pins, *each.keys)}
-        )
+        table.allow(*common, *{key: 0 for each in KINDS.values() for key in _keys(each)})
     kind_name = table.choice("kind", KINDS)
     kind = KINDS[kind_name]
-    table.allow(*common, *kind.pins, *kind.keys)
+    table.allow(*common, *_keys(kind))
 
-    settings: dict[str, Any] = {"kind": kind_name}
+    settings: dict[str, Any] = {"kind": kind.driver or kind_name}
     settings |= {key: table.integer(key, 0, LAST_PIN) for key in kind.pins}
+    settings |= _power(table, kind) | _addresses(table, kind)
     states = read_states(owner)
     draft = Draft(table, folder, slot_ms, is_source, states, settings, dict(kind.values))
     kind.finish(draft)
+    if len(kind.values) > 1 and "values" in table:
+        table.allow_names("values", kind.values)
+        draft.values = {
+            key: kind.values[key] for key in kind.values if key in table.names("values")
+        }
+    if _gives_one_number(kind):
+        read_edges(draft)
+    if draft.file:
+        _check_code(draft.file, table)
     if not draft.values:
         table.refuse("values", "is empty.")
     if draft.edges:
-        draft.values = {"": _bins(draft)}
+        _cut_into_bins(draft)
     if states:
         given = len(draft.values[""].states) if "" in draft.values else 0
         if given != len(states):
@@ -116,32 +131,150 @@ def _read_sensor(name: str, table: Table, owner: Table, folder: Path, slot_ms: i
         tuple(draft.values),
         table.duration_ms("read_time", 0, LONGEST_READ_MS, f"{kind.read_ms}ms"),
         kind.convert_ms,
+        settings.get("warm_up_ms", 0),
         draft.edges,
         draft.hysteresis,
         draft.file,
+        draft.trace,
         table.content.get("r"),
         _released_settings(draft) if is_source else None,
     )
 
 
-def _bins(draft: Draft) -> ValueSpec:
-    """The state that a sensor's edges make of its number, labelled by those edges."""
-    number, edges, hysteresis = draft.values[""], draft.edges, draft.hysteresis
-    if draft.settings["kind"] == "adc":
-        below, above = [0, *edges], [*edges, TOP_MV + 1]
-        for state, (low, high) in enumerate(zip(below, above, strict=True)):
-            if low - hysteresis <= 0 and high + hysteresis > TOP_MV:
-                draft.table.warn(
-                    "hysteresis_mv", f"is so wide that state {state} can never be left. Lower it."
+def _gives_one_number(kind: Kind) -> bool:
+    return "" in kind.values and not kind.values[""].is_state
+
+
+def _keys(kind: Kind) -> list[str]:
+    """A kind's own keys, and those that follow from its entry."""
+    keys = [*kind.pins, *kind.keys]
+    keys += ["address"] if kind.addresses else []
+    keys += ["values"] if len(kind.values) > 1 else []
+    keys += ["edges", "hysteresis"] if _gives_one_number(kind) else []
+    return keys + ([] if kind.warm_up_ms is None else ["power_pin", "warm_up"])
+
+
+def _power(table: Table, kind: Kind) -> dict[str, Any]:
+    if "warm_up" in table:
+        table.require("power_pin", "warm_up is the time from turning that on to reading.")
+    if "power_pin" not in table:
+        return {}
+    is_named = isinstance(table.content["power_pin"], str)
+    pin = (
+        table.choice("power_pin", ["vext"]) if is_named else table.integer("power_pin", 0, LAST_PIN)
+    )
+    warm_up_ms = table.duration_ms("warm_up", 0, LONGEST_READ_MS, f"{kind.warm_up_ms}ms")
+    return {"power_pin": pin, "warm_up_ms": warm_up_ms}
+
+
+def _addresses(table: Table, kind: Kind) -> dict[str, Any]:
+    if not kind.addresses:
+        return {}
+    if "address" not in table:
+        return {"addresses": list(kind.addresses)}
+    address = table.content["address"]
+    if type(address) is not int or address not in kind.addresses:
+        choices = " or ".join(map(hex, kind.addresses))
+        table.refuse("address", f"must be {choices}, with no quotes, for this chip.")
+    return {"addresses": [address]}
+
+
+def _check_code(path: Path, table: Table) -> None:
+    """A monitor can serve firmware 0.1 without the file, so here its faults are only warned of."""
+    try:
+        unknown = read_user_code(path).unknown
+    except UserError as error:
+        table.warn("file", f"cannot be flashed, nor compared with the board's. {error}")
+        return
+    if unknown:
+        table.warn(
+            "file",
+            f"imports {', '.join(unknown)}, which MicroPython may lack. "
+            f"Put a copy beside {path.name} or in lib there, and it is flashed too.",
+        )
+
+
+def pins_of(sensor: SensorSpec) -> dict[str, tuple[int, str]]:
+    """The number and the use of each of a sensor's pins, by its key."""
+    uses = KINDS[sensor.kind].pins | {"power_pin": "power"}
+    pins = {key: (sensor.settings.get(key), use) for key, use in uses.items()}
+    return {key: (pin, use) for key, (pin, use) in pins.items() if isinstance(pin, int)}
+
+
+def _fit_to_board(sensor: SensorSpec, table: Table, board: Profile, uses_radio: bool) -> None:
+    settings = sensor.settings
+    if settings.get("power_pin") == "vext" and "vext" not in board:
+        table.refuse("power_pin", "is vext, which this node's `board` lacks. Give a pin's number.")
+    if not board:
+        return
+    if "power_pin" in settings and settings["power_pin"] == board.get("vext"):
+        table.refuse("power_pin", 'switches this board\'s Vext. Write "vext" for it.')
+    for key, (_, use) in pins_of(sensor).items():
+        check_sensor_pin(table, key, use, board, uses_radio)
+    shared = [
+        line for line in ("sda", "scl") if settings.get(line, -1) == board.get(f"power_chip_{line}")
+    ]
+    if len(shared) == 1:
+        table.refuse(
+            shared[0], "is on the bus of this board's power chip. Use both its pins, or neither."
+        )
+    if shared:
+        settings["on_board_bus"] = True
+
+
+def _check_wiring(sensors: list[SensorSpec], tables: dict[str, Table]) -> None:
+    """Sensors may share only a bus or a supply, and on a bus each needs an address of its own."""
+    users: dict[int, tuple[str, str, str]] = {}
+    for sensor in sensors:
+        for key, (pin, use) in pins_of(sensor).items():
+            name, first_key, first_use = users.setdefault(pin, (sensor.name, key, use))
+            if (name, first_key) != (sensor.name, key) and not (use == first_use and use in _BUSES):
+                tables[sensor.name].refuse(
+                    key, f"is {pin}, and so is {first_key} of {name!r}. Give each a pin of its own."
                 )
-                break
-    texts, unit = [f"{edge:.10g}" for edge in edges], f" {number.unit}".rstrip()
+    for first, second in combinations(sensors, 2):
+        one, other = first.settings, second.settings
+        if "sda" in one and one["sda"] == other.get("sda") and one["scl"] == other["scl"]:
+            clash = bool({*one["addresses"]} & {*other["addresses"]})
+        elif first.kind == second.kind == "ds18b20" and one["pin"] == other["pin"]:
+            clash = len({one.get("address"), other.get("address")} - {None}) < 2
+        else:
+            continue
+        if clash:
+            tables[second.name].refuse(
+                "address",
+                f"must tell it from {first.name!r} on the same wires. Give each an address of its "
+                "own, which `aoii doctor --scan` lists.",
+            )
+
+
+def _cut_into_bins(draft: Draft) -> None:
+    """Makes a state of a sensor's number, labelled by its edges, and puts those in steps."""
+    table, number, suffix = draft.table, draft.values[""], "_mv" * ("edges_mv" in draft.table)
+    texts, unit = [f"{edge:.10g}" for edge in draft.edges], f" {number.unit}".rstrip()
     labels = (
         f"below {texts[0]}{unit}",
         *(f"{low} to {high}{unit}" for low, high in pairwise(texts)),
         f"{texts[-1]}{unit} and above",
     )
-    return ValueSpec("", numbered(len(labels)), labels)
+    draft.values = {"": ValueSpec("", numbered(len(labels)), labels)}
+    if number.span_steps is None:  # a user's function has no range and no steps
+        return
+    edges = draft.edges = [round(edge * 10**number.decimals) for edge in draft.edges]
+    hysteresis = draft.hysteresis = round(draft.hysteresis * 10**number.decimals)
+    least, most = number.least_steps, number.least_steps + number.span_steps
+    if not (least < edges[0] <= edges[-1] <= most and len(set(edges)) == len(edges)):
+        table.refuse(
+            f"edges{suffix}",
+            f"must lie above {number.shown(number.decode(0))} and up to "
+            f"{number.shown(number.decode(number.span_steps))}, a step of the resolution apart.",
+        )
+    for label, (low, high) in zip(labels, pairwise([least, *edges, most + 1]), strict=True):
+        if low - hysteresis <= least and high + hysteresis > most:
+            table.warn(
+                f"hysteresis{suffix}", f'is so wide that "{label}" can never be left. Lower it.'
+            )
+            break
 
 
 def _tolerances(table: Table, values: dict[str, ValueSpec]) -> dict[str, float]:
@@ -161,7 +294,7 @@ def _tolerances(table: Table, values: dict[str, ValueSpec]) -> dict[str, float]:
 
 def _released_settings(draft: Draft) -> dict[str, Any] | None:
     settings, value = draft.settings, draft.values.get("")
-    if not (value and value.is_state):
+    if not (value and value.is_state) or "power_pin" in settings:
         return None
     match settings["kind"]:
         case "synthetic" | "pin":

@@ -1,12 +1,10 @@
 """The files that make a board a certain node or gateway, and checksums to tell stale ones."""
 
-import ast
 import json
 import secrets
 import zlib
 from dataclasses import asdict
 from hashlib import sha256
-from importlib.util import decode_source
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +12,7 @@ from aoii.config.boards import flashed_profile
 from aoii.config.bytecode import MAIN
 from aoii.config.radio import Radio
 from aoii.config.spec import GatewaySpec, NodeSpec
+from aoii.config.user_code import read_user_code
 from aoii.errors import UserError
 from aoii_protocol.frames import BOOT_BYTES, MAX_STATES
 from aoii_protocol.packets import check_of
@@ -39,20 +38,36 @@ def board_files(spec: GatewaySpec | NodeSpec, slot_ms: int, key: bytes | None) -
     return files | {SETTINGS_FILE: json.dumps(settings).encode(), MAIN_FILE: MAIN}
 
 
-def _modules(node: NodeSpec) -> dict[Path, str]:
+def function_modules(node: NodeSpec) -> dict[Path, str]:
     """The name that each file of a user's function has on the board."""
     paths = dict.fromkeys(sensor.file for sensor in node.sensors if sensor.file)
     return {path: f"aoii_sensor{number or ''}" for number, path in enumerate(paths)}
 
 
+def _trace_file(index: int) -> str:
+    return f"aoii_trace{index}.bin"
+
+
 def _sensor_files(node: NodeSpec) -> dict[str, bytes]:
-    return {f"{module}.py": _sensor_code(path) for path, module in _modules(node).items()}
+    """The user's code and recordings."""
+    files: dict[str, bytes] = {}
+    for path, module in function_modules(node).items():
+        code = read_user_code(path)
+        for name, content in code.imports.items():
+            if files.setdefault(name, content) != content:
+                raise UserError(
+                    f"The functions of node {node.name!r} import two different files as "
+                    f"{name.partition('/')[2]}. Rename one of them."
+                )
+        files[f"{module}.py"] = code.main
+    traces = [(index, sensor.trace) for index, sensor in enumerate(node.sensors)]
+    return files | {_trace_file(index): trace.packed() for index, trace in traces if trace}
 
 
 def sensor_settings(node: NodeSpec) -> list[dict[str, Any]]:
     """What the firmware's `Sensors` is flashed with."""
-    modules, flashed = _modules(node), []
-    for sensor in node.sensors:
+    modules, flashed = function_modules(node), []
+    for index, sensor in enumerate(node.sensors):
         # The number of bins is left open, since edges change over the air.
         layout = [
             [
@@ -63,19 +78,10 @@ def sensor_settings(node: NodeSpec) -> list[dict[str, Any]]:
             ]
             for key, value in zip(sensor.keys, sensor.values, strict=True)
         ]
-        module = {"module": modules[sensor.file]} if sensor.file else {}
-        flashed.append(sensor.settings | module | {"values": layout})
+        files = {"module": modules[sensor.file]} if sensor.file else {}
+        files |= {"file": _trace_file(index)} if sensor.trace else {}
+        flashed.append(sensor.settings | files | {"values": layout})
     return flashed
-
-
-def _sensor_code(path: Path) -> bytes:
-    try:
-        # MicroPython reads plain UTF-8 only, where CPython also knows a BOM or a coding line.
-        code = decode_source(path.read_bytes())
-        ast.parse(code)
-    except (SyntaxError, ValueError) as error:
-        raise UserError(f"{path} is not valid Python: {error}.") from error
-    return code.encode()
 
 
 def _crc(value: Any) -> int:
@@ -103,6 +109,7 @@ def meaning_crc(node: NodeSpec) -> int:
             [
                 sensor.kind,
                 sensor.edges,
+                sensor.trace and sha256(sensor.trace.packed()).hexdigest(),
                 {key: sensor.settings[key] for key in _MEANING_KEYS if key in sensor.settings},
                 [
                     [v.name, v.states, v.unit, v.decimals, v.least_steps, v.width]
@@ -116,7 +123,10 @@ def meaning_crc(node: NodeSpec) -> int:
 
 def wiring_check(node: NodeSpec) -> bytes:
     """A digest of all that only flashing can change, which the node repeats when it joins."""
-    files = {name: sha256(content).hexdigest() for name, content in _sensor_files(node).items()}
+    try:
+        files = {name: sha256(data).hexdigest() for name, data in _sensor_files(node).items()}
+    except UserError:  # it is warned of when the file is loaded, and must not stop other nodes
+        files = {}
     wiring = [sensor_settings(node), node.read_ms, files]
     return check_of(json.dumps(wiring, sort_keys=True).encode())
 

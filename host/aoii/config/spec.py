@@ -78,14 +78,24 @@ class NodeSpec:
 
     @cached_property
     def read_ms(self) -> int:
-        """How long a reading takes. The sensors measure together, and are then read in turn."""
+        """How long a reading takes. Sensors warm up and measure together, and are read in turn."""
+        warming_ms = max(sensor.warm_up_ms for sensor in self.sensors)
         converting_ms = max(sensor.convert_ms for sensor in self.sensors)
-        return converting_ms + sum(sensor.read_ms for sensor in self.sensors)
+        return warming_ms + converting_ms + sum(sensor.read_ms for sensor in self.sensors)
 
     @property
     def synthetic(self) -> Synthetic | None:
         sensor = self.sensors[0]
         return Synthetic(sensor.settings, sensor.r) if sensor.kind == "synthetic" else None
+
+    @property
+    def plays_traces(self) -> bool:
+        """Whether each of its sensors is a `trace`, so that `traced` knows the truth."""
+        return all(sensor.trace for sensor in self.sensors)
+
+    def traced(self, slot: int) -> tuple[float, ...]:
+        """The true values in a slot, for a node that `plays_traces`. A state is its index."""
+        return tuple(value for each in self.sensors if each.trace for value in each.trace.at(slot))
 
     @property
     def state_names(self) -> tuple[str, ...]:

@@ -67,11 +67,23 @@ class Table:
             parent.check_name(name, name)
             yield name, parent.table(name)
 
+    def name(self, key: str) -> str | None:
+        """Short text for people, if it is given."""
+        if key not in self:
+            return None
+        self.check_name(key, self.text(key))
+        return self.text(key)
+
     def names(self, key: str) -> list[str]:
         names: list[str] = self._typed(key, list, 'a list like ["a", "b"]', None)
         for name in names:
             self.check_name(key, name)
         return names
+
+    def allow_names(self, key: str, choices: Collection[str]) -> None:
+        for name in self.names(key):
+            if name not in choices:
+                self.refuse(key, f"cannot hold {name!r}. {suggest(name, choices)}")
 
     def check_name(self, key: str, name: object) -> None:
         if not (isinstance(name, str) and name.isprintable() and name and name == name.strip()):

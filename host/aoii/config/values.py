@@ -26,6 +26,10 @@ class ValueSpec:
     """Its bytes on the air."""
     tolerance: float | None = None
     """How far off a number may be before the picture is wrong. With None it never is."""
+    span_steps: int | None = None
+    """The highest code that a number can have, where that is less than its bytes hold."""
+    is_total: bool = False
+    """Whether it is a count, which only rises until it starts again from 0."""
 
     @classmethod
     def number(
@@ -33,9 +37,9 @@ class ValueSpec:
     ) -> "ValueSpec":
         """A number with no name yet, in as few bytes as hold it from `least` to `most`."""
         least_steps = math.floor(round(least * 10.0**decimals, 6))
-        top_code = math.ceil(round(most * 10.0**decimals, 6)) - least_steps + REASONS
-        width = (top_code.bit_length() + 7) // 8
-        return cls("", (), (), unit, device_class, decimals, least_steps, width)
+        span_steps = math.ceil(round(most * 10.0**decimals, 6)) - least_steps
+        width = ((span_steps + REASONS).bit_length() + 7) // 8
+        return cls("", (), (), unit, device_class, decimals, least_steps, width, None, span_steps)
 
     @property
     def is_state(self) -> bool:
@@ -55,7 +59,9 @@ class ValueSpec:
 
     @property
     def most_code(self) -> int:
-        return len(self.states) - 1 if self.is_state else 256**self.width - 1 - REASONS
+        if self.is_state:
+            return len(self.states) - 1
+        return 256**self.width - 1 - REASONS if self.span_steps is None else self.span_steps
 
     def decode(self, code: int) -> float:
         if self.is_state:

@@ -170,9 +170,10 @@ class Device:
             *done, (verb, *arguments) = self._process.run(message)
             for action in done:
                 self._carry_out(*action)
-            if verb != "pin":
+            if verb not in ("pin", "sensor"):
                 break
-            message = [self._local_ms(), self.pins.read(arguments[0])]
+            answer = (self.pins.read if verb == "pin" else self.sensors.answer)(*arguments)
+            message = [self._local_ms(), answer]
         if verb == "wait":
             self._wait(*arguments)
         else:

@@ -119,7 +119,8 @@ class Rig:
         device = Device(folder, self.runtime, self._entry, self.agenda, self.air, is_gateway)
         device.image = spec.board["image"]
         if isinstance(spec, NodeSpec):
-            device.sensors = SimulatedSensors(spec, device.pins)
+            device.sensors = SimulatedSensors(spec, device.pins, self.agenda)
+            device.stand_ins |= device.sensors.stand_ins
         if "battery_pin" in spec.board:
             divided_mv = _BATTERY_MV * 100 // spec.board["battery_percent"]
             device.pins[spec.board["battery_pin"]] = lambda: divided_mv

@@ -1,53 +1,337 @@
-"""The world around a simulated node: the true value of each thing that it senses."""
+"""The world around a simulated node: the true value of all that it senses, and its sensor chips.
 
+Until a test sets them, numbers stand still at plausible values, and pins read 0.
+"""
+
+import math
+import random
 from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, TypeVar
 
-from aoii.config.sensor_kinds import GAIN_ONE, TOP_MV
+from aoii.config.sensor_kinds import GAIN_ONE, KINDS, TOP_MV
 from aoii.config.sensors import SensorSpec
+from aoii.config.settings import function_modules
 from aoii.config.spec import NodeSpec
 from aoii.config.values import ValueSpec
 from aoii.errors import UserError, suggest
+from aoii.lab.virtual.agenda import Agenda
+from aoii.lab.virtual.chips import CHIPS, Chip, Dht22, Ds18b20, I2cChip, Ultrasonic, dallas_crc
+
+Truth = Callable[[], float]
+ChipT = TypeVar("ChipT", bound=Chip)
+
+_HOUR_MS = 3_600_000
+# A usual value and its swing over a day, by device class.
+_USUAL = {
+    "temperature": (21, 4),
+    "humidity": (55, -12),
+    "atmospheric_pressure": (1013, 3),
+    "illuminance": (800, 400),
+    "distance": (120, 20),
+}
+_PULSE_MS = 100
+_ERRNO = {"missing": 19, "stuck": 116}
 
 
 class SimulatedSensors:
     """A device's `sensors`. A value is a number in its unit, or the index of a state."""
 
-    def __init__(self, node: NodeSpec, pins: dict[int, Callable[[], int]]) -> None:
+    def __init__(self, node: NodeSpec, pins: dict[int, Callable[[], int]], agenda: Agenda) -> None:
         self._node = node
         self._pins = pins
-        self._truths: dict[str, Callable[[], float]] = {}
+        self._agenda = agenda
+        self._values = {v.name: (sensor, v) for sensor in node.sensors for v in sensor.values}
+        self._truths: dict[str, Truth] = {}
+        self._faults: dict[str, str] = {}
+        self._powered_ms: dict[int, float] = {}  # since when, by the board's clock
+        self._now_ms = 0
+        self._pulses: dict[str, int] = {}
+        self.chips: dict[str, Chip] = {}
+        """The model of each sensor that is a chip, by the sensor's name."""
+        for sensor in node.sensors:
+            self._fit(sensor)
 
-    def set(self, name: str, truth: Callable[[], float]) -> None:
-        """Makes the sensor measure `truth()` for the value of this name."""
+    @property
+    def stand_ins(self) -> dict[str, str]:
+        """What the board must load to reach these sensors. Plain pins need nothing."""
+        if not (self.chips or self._outputs() or function_modules(self._node)):
+            return {}
+        has_one_wire = any(isinstance(chip, Ds18b20 | Dht22) for chip in self.chips.values())
+        libraries = ("_onewire", "onewire", "ds18x20", "dht") if has_one_wire else ()
+        return {"machine": "board_sensors"} | dict.fromkeys(libraries, "board_one_wire")
+
+    def set(self, name: str, truth: Truth) -> None:
+        """Makes the sensor measure `truth()`. A counter gets pulses until it shows that total."""
         sensor, value = self._find(name)
-        if sensor.kind not in ("pin", "adc"):
+        if sensor.kind in ("synthetic", "trace"):
             raise UserError(
-                f"{name!r} of node {self._node.name!r} is {sensor.kind}: it cannot be set."
+                f"{name!r} of node {self._node.name!r} is a {sensor.kind} sensor, whose values "
+                "come from inside the node. Give it another kind to set them."
             )
         self._truths[name] = truth
-        self._pins[sensor.settings["pin"]] = lambda: _at_pin(sensor, value, truth())
+        if sensor.kind in ("pin", "adc"):
+            self._pins[sensor.settings["pin"]] = lambda: self._at_pin(sensor, value, truth())
+        elif sensor.kind == "counter" and name not in self._pulses:
+            self._pulses[name] = 0
+            self._pulse(sensor, value)
 
     def get(self, name: str) -> float | None:
-        """The true value now, or None if the testbed does not decide it."""
-        self._find(name)
-        return self._truths[name]() if name in self._truths else None
+        """The true value now, or None if the node makes it up itself or by its own function."""
+        sensor, _ = self._find(name)
+        if name in self._truths:
+            return self._truths[name]()
+        if sensor.kind not in ("pin", "adc"):
+            return 0 if sensor.kind == "counter" else None
+        reading = self._pins.get(sensor.settings["pin"], int)()
+        if sensor.kind == "pin":
+            return int(reading ^ sensor.settings["invert"])
+        return sum(reading >= edge for edge in sensor.edges)
+
+    def fail(self, name: str, how: str | None) -> None:
+        """Makes a sensor "missing" or "stuck", or fail its "checksum". None mends it."""
+        sensors = {sensor.name: sensor for sensor in self._node.sensors}
+        if name not in sensors:
+            raise UserError(
+                f"Node {self._node.name!r} has no sensor {name!r}. {suggest(name, sensors)}"
+            )
+        sensor, chip = sensors[name], self.chips.get(name)
+        ways = [*_ERRNO, *(["checksum"] if chip and chip.HAS_CHECKSUM else [])]
+        if sensor.kind in ("synthetic", "trace"):
+            raise UserError(f"{name!r} is a {sensor.kind} sensor, which has no hardware to fail.")
+        if how and how not in ways:
+            raise UserError(f"A {sensor.kind} cannot fail by {how!r}. {suggest(how, ways)}")
+        if chip:
+            chip.fault = how
+        elif sensor.kind in ("pin", "adc"):
+            pin, truth = sensor.settings["pin"], self._truths.get(sensor.values[0].name)
+            level = self._pins.get(pin, int)() if how == "stuck" else 0
+            level = int(sensor.settings.get("pull") == "up") if how == "missing" else level
+            self._pins[pin] = lambda: level
+            if truth and not how:
+                self.set(sensor.values[0].name, truth)
+        self._faults[name] = how or ""
+
+    def wander(self, seed: int = 0) -> None:
+        """Makes each physical value move as it plausibly might, for a rehearsal."""
+        for name, (sensor, value) in self._values.items():
+            if sensor.kind not in ("synthetic", "trace", "function"):
+                path = _plausible_path(sensor, value, f"{seed} {self._node.id} {name}")
+                self.set(name, partial(self._at_present, path))
+
+    def answer(self, now_ms: int, verb: str, *arguments: Any) -> Any:
+        """Serves a request of the board's `board_sensors`, made at that time of its clock."""
+        self._now_ms = now_ms
+        for chip in self.chips.values():
+            chip.now_ms = now_ms
+        return getattr(self, f"_on_{verb}")(*arguments)
+
+    def _at_present(self, path: Callable[[float], float]) -> float:
+        return path(self._agenda.now_ms)
 
     def _find(self, name: str) -> tuple[SensorSpec, ValueSpec]:
-        found = {v.name: (sensor, v) for sensor in self._node.sensors for v in sensor.values}
-        if name not in found:
+        if name not in self._values:
             raise UserError(
-                f"Node {self._node.name!r} has no value {name!r}. {suggest(name, found)}"
+                f"Node {self._node.name!r} has no value {name!r}. {suggest(name, self._values)}"
             )
-        return found[name]
+        return self._values[name]
+
+    def _fit(self, sensor: SensorSpec) -> None:
+        settings = sensor.settings
+        if sensor.kind in CHIPS:
+            self.chips[sensor.name] = CHIPS[sensor.kind](partial(self._measure, sensor), settings)
+        if "sda" in settings:
+            self._pins[settings["sda"]] = lambda: 1
+        if sensor.kind == "counter":
+            self._pins[settings["pin"]] = lambda: int(settings["pull"] != "down")
+        for value in sensor.values:
+            if sensor.kind in CHIPS or (sensor.kind == "adc" and not sensor.edges):
+                self.set(value.name, partial(float, 0 if value.is_state else _usual(value)[0]))
+
+    def _measure(self, sensor: SensorSpec, key: str) -> float:
+        """What a chip senses. It senses what the file leaves out too."""
+        if key not in sensor.keys:
+            return _USUAL["atmospheric_pressure" if key == "pressure" else key][0]
+        truth = self._truths[sensor.values[sensor.keys.index(key)].name]()
+        if not sensor.edges:
+            return truth
+        number = KINDS[sensor.kind].values[""]
+        least = number.least_steps
+        return _inside(sensor.edges, truth, least, least + number.most_code) / 10.0**number.decimals
+
+    def _at_pin(self, sensor: SensorSpec, value: ValueSpec, truth: float) -> int:
+        """The level, or the millivolts, that a pin or ADC sensor reads as `truth`."""
+        settings = sensor.settings
+        if sensor.kind == "pin":
+            return int(truth) ^ int(settings["invert"])
+        if not self._has_power(sensor, 0):
+            return 0
+        if sensor.edges:
+            return int(_inside(sensor.edges, truth, 0, TOP_MV))
+        mv = (truth * 10.0**value.decimals * GAIN_ONE - settings["offset"]) / settings["gain"]
+        return max(0, min(round(float(mv)), TOP_MV))
+
+    def _pulse(self, sensor: SensorSpec, value: ValueSpec) -> None:
+        """Gives a counter a pulse if its total lags, no faster than its node can count them."""
+        settings = sensor.settings
+        due = round(self._truths[value.name]() * 10.0**value.decimals * GAIN_ONE / settings["gain"])
+        width_ms = _PULSE_MS + settings["debounce_ms"]
+        gap_ms = 10_000
+        if due > self._pulses[value.name] and not self._faults.get(sensor.name):
+            self._pulses[value.name] += 1
+            active = int(settings["pull"] == "down")
+            put = partial(self._pins.__setitem__, settings["pin"])
+            put(lambda: active)
+            self._agenda.after(width_ms, partial(put, lambda: 1 - active))
+            gap_ms = 2 * width_ms + (2000 if self._node.sleep == "deep" else 0)
+        self._agenda.after(gap_ms, partial(self._pulse, sensor, value))
+
+    def _outputs(self) -> dict[int, int]:
+        """The pins that feed or trigger a sensor, each with the level that does so."""
+        outputs = {}
+        for sensor in self._node.sensors:
+            if sensor.settings.get("power_pin") == "vext":
+                outputs[self._node.board["vext"]] = self._node.board["vext_level"]
+            for key in ("power_pin", "trigger"):
+                if isinstance(sensor.settings.get(key), int):
+                    outputs[sensor.settings[key]] = 1
+        return outputs
+
+    def _supply(self, sensor: SensorSpec) -> int | None:
+        pin: int | None = sensor.settings.get("power_pin")
+        return self._node.board["vext"] if str(pin) == "vext" else pin
+
+    def _has_power(self, sensor: SensorSpec, for_ms: int) -> bool:
+        pin = self._supply(sensor)
+        return pin is None or self._now_ms - self._powered_ms.get(pin, math.inf) >= for_ms
+
+    def is_powered(self, name: str) -> bool:
+        """Whether the sensor of this name has power now."""
+        return self._has_power(next(each for each in self._node.sensors if each.name == name), 0)
+
+    def _present(self, kind: type[ChipT], **wired: int) -> list[ChipT]:
+        """The chips of a kind that are on these pins and can answer."""
+        return [
+            chip
+            for sensor in self._node.sensors
+            if isinstance(chip := self.chips.get(sensor.name), kind)
+            and wired.items() <= sensor.settings.items()
+            and chip.fault != "missing"
+            and self._has_power(sensor, chip.START_MS)
+        ]
+
+    def _on_boot(self) -> list[Any]:
+        self._powered_ms.clear()  # the pins have floated
+        on_i2c = [chip.settings for chip in self.chips.values() if isinstance(chip, I2cChip)]
+        taken = [[each["sda"], address] for each in on_i2c for address in each["addresses"]]
+        return [list(self._outputs()), list(function_modules(self._node).values()), taken]
+
+    def _on_drive(self, pin: int, level: int) -> None:
+        if level != self._outputs()[pin]:
+            self._powered_ms.pop(pin, None)
+        elif pin not in self._powered_ms:
+            self._powered_ms[pin] = self._now_ms
+            for sensor in self._node.sensors:
+                if self._supply(sensor) == pin and sensor.name in self.chips:
+                    self.chips[sensor.name].power_on()
+            for chip in self._present(Ultrasonic, trigger=pin):
+                chip.is_triggered = True
+
+    def _on_i2c(self, sda: int, scl: int, address: int, data: list[int], count: int) -> str | None:
+        for chip in self._present(I2cChip, sda=sda, scl=scl):
+            if chip.settings["addresses"][0] == address:
+                answer = chip.transfer(bytes(data), count)
+                return None if answer is None else answer.hex()
+        return None
+
+    def _on_echo(self, pin: int) -> int | None:
+        return next((chip.echo_us() for chip in self._present(Ultrasonic, echo=pin)), None)
+
+    def _on_dht(self, pin: int) -> str | None:
+        return next((chip.request().hex() for chip in self._present(Dht22, pin=pin)), None)
+
+    def _on_wire_reset(self, pin: int) -> bool:
+        chips = self._present(Ds18b20, pin=pin)
+        for chip in chips:
+            chip.reset()
+        return bool(chips)
+
+    def _on_wire_slots(self, pin: int, written: int, count: int) -> int:
+        chips, read = self._present(Ds18b20, pin=pin), 0
+        for place in range(count):
+            level = min([written >> place & 1, *(chip.level for chip in chips)])
+            for chip in chips:
+                chip.slot(level)
+            read |= level << place
+        return read
+
+    def _on_wire_roms(self, pin: int) -> list[str]:
+        return [chip.rom.hex() for chip in self._present(Ds18b20, pin=pin)]
+
+    def _on_wire_crc(self, data: list[int]) -> int:
+        return dallas_crc(bytes(data))
+
+    def _on_function(self, module: str, function: str) -> list[Any]:
+        """The error that it raises, the values that are set, and whether those are all."""
+        modules, given, keys, error = function_modules(self._node), {}, set(), 0
+        for sensor in self._node.sensors:
+            if not sensor.file or (modules[sensor.file], sensor.settings["function"]) != (
+                module,
+                function,
+            ):
+                continue
+            error = error or _ERRNO.get(self._faults.get(sensor.name, ""), 0)
+            keys |= {*sensor.keys}
+            for key, value in zip(sensor.keys, sensor.values, strict=True):
+                if value.name in self._truths:
+                    truth = float(self._truths[value.name]())
+                    given[key] = _returned_in_bin(sensor, truth) if sensor.edges else truth
+        return [error, given, bool(keys) and keys == given.keys()]
 
 
-def _at_pin(sensor: SensorSpec, value: ValueSpec, truth: float) -> int:
-    """The level, or the millivolts, that a pin or ADC sensor reads as `truth`."""
-    settings = sensor.settings
+def _inside(edges: list[float], state: float, least: float, most: float) -> float:
+    """The middle of a bin."""
+    ends = [least, *edges, most]
+    return (ends[int(state)] + ends[int(state) + 1]) / 2
+
+
+def _returned_in_bin(sensor: SensorSpec, state: float) -> float:
+    room = 4 * sensor.hysteresis + 2 + abs(sensor.edges[0]) + abs(sensor.edges[-1])
+    return _inside(sensor.edges, state, sensor.edges[0] - room, sensor.edges[-1] + room)
+
+
+def _usual(value: ValueSpec) -> tuple[float, float]:
+    """A number's usual value and its swing, within what its sensor can measure."""
+    least, most = value.decode(0), value.decode(value.most_code)
+    usual, swing = _USUAL.get(value.device_class or "", (math.inf, 0))
+    if least <= usual - 2 * abs(swing) and usual + 2 * abs(swing) <= most:
+        return usual, swing
+    return value.decode(value.most_code // 2), (most - least) / 8
+
+
+def _plausible_path(sensor: SensorSpec, value: ValueSpec, seed: str) -> Callable[[float], float]:
+    """A value by the time in milliseconds: a daily swing, and weather on top of it."""
+    draws = random.Random(seed)
+    waves = [
+        (24, 1, 0.0),
+        *((h, h**0.7 / 25, draws.uniform(0, math.tau)) for h in (0.7, 3.1, 11, 67)),
+    ]
+
+    def swing(at_ms: float) -> float:
+        hours = at_ms / _HOUR_MS
+        return sum(size * math.sin(math.tau * hours / h + phase) for h, size, phase in waves) / 1.2
+
+    if sensor.kind == "counter":
+        per_pulse = sensor.settings["gain"] / GAIN_ONE / 10.0**value.decimals
+        return lambda at_ms: (
+            per_pulse * int(at_ms / _HOUR_MS * 6 + 4 * (swing(at_ms) - swing(0)) / 3)
+        )
     if sensor.kind == "pin":
-        return int(truth) ^ int(settings["invert"])
-    if sensor.edges:
-        ends = [0, *sensor.edges, TOP_MV]
-        return int(ends[int(truth)] + ends[int(truth) + 1]) // 2
-    mv = (truth * 10.0**value.decimals * GAIN_ONE - settings["offset"]) / settings["gain"]
-    return max(0, min(round(float(mv)), TOP_MV))
+        # In a quarter of all five-minute spells it is away from its first state.
+        is_away = cache(lambda spell: int(random.Random(f"{seed} {spell}").random() < 0.25))
+        return lambda at_ms: is_away(int(at_ms // 300_000))
+    if value.is_state:
+        last = len(value.states) - 1
+        return lambda at_ms: max(0, min(round(last * (1 + swing(at_ms)) / 2), last))
+    usual, size = _usual(value)
+    return lambda at_ms: value.decode(max(0, value.encode(usual + size * swing(at_ms))))

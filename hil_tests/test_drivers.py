@@ -1,0 +1,332 @@
+"""The firmware's sensor drivers on a simulated board, against the models of their chips."""
+
+import json
+import os
+import shutil
+import struct
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from aoii.config.file import parse_testbed
+from aoii.errors import UserError
+from aoii.lab.virtual.chips import CHIPS, dallas_crc
+from aoii.lab.virtual.rig import Rig
+from aoii_protocol.values import BAD_CHECKSUM, FAILED, MISSING, OUT_OF_RANGE, TIMED_OUT, fault_of
+
+# In place of the node, this reads the sensors for each slot number that comes in.
+READER = """
+import json, sys, time
+from aoii_firmware.board import Board
+from aoii_firmware.clock import Clock
+from aoii_firmware.sensors import Sensors
+settings, tuning = json.load(open("aoii.json")), json.load(open("aoii_tuning.json"))
+board, clock = Board(settings["board"]), Clock(10**8)
+sensors = Sensors(settings["node"]["sensors"], tuning, 1, board, clock)
+while True:
+    slot, began_ms = int(sys.stdin.buffer.read(8)), clock.now_ms()
+    codes = sensors.read(slot)
+    drivers = [name.split(".")[-1] for name in sys.modules if ".drivers." in name]
+    sys.stdout.buffer.write(json.dumps([codes, clock.now_ms() - began_ms, drivers]).encode())
+"""
+I2C = {"sda": 41, "scl": 42}
+WIRED = {
+    **dict.fromkeys(("bme280", "bmp280", "sht3x", "sht4x", "bh1750"), I2C),
+    "ds18b20": {"pin": 4},
+    "dht22": {"pin": 5},
+    "ultrasonic": {"trigger": 6, "echo": 7},
+}
+FAULTS = {
+    FAILED: "failed",
+    MISSING: "missing",
+    TIMED_OUT: "timed out",
+    BAD_CHECKSUM: "checksum",
+    OUT_OF_RANGE: "out of range",
+}
+
+
+def chip(kind, **settings):
+    return {"kind": kind} | WIRED[kind] | settings
+
+
+class Node:
+    def __init__(self, rig):
+        self.rig, self.spec, self.device = rig, rig.testbed.nodes[0], rig.devices["node"]
+        self.sensors = self.device.sensors
+        main = self.device.folder / "main.py"
+        main.write_text(main.read_text().replace("aoii_firmware.start.run()", READER))
+        self.said = []
+        self.device.serial_out = self.said.append
+
+    def wait(self, duration_ms):
+        until_ms = self.rig.agenda.now_ms + duration_ms
+        while self.rig.agenda.step(until_ms):
+            pass
+
+    def read(self, slot=0):
+        """Each value by its name, or the name of its fault."""
+        if self.device.cpu.state == "off":
+            self.device.power_on()
+            self.wait(5000)
+        self.said.clear()
+        self.device.serial_in(b"%8d" % slot)
+        self.wait(9000)
+        codes, self.took_ms, self.drivers = json.loads(self.said[-1])
+        assert self.took_ms <= self.spec.read_ms
+        return {
+            value.name: FAULTS.get(fault_of(code, value.width)) or value.decode(code)
+            for value, code in zip(self.spec.values, codes, strict=True)
+        }
+
+    def values(self):
+        return list(self.read().values())
+
+
+@pytest.fixture
+def node(tmp_path):
+    with ExitStack() as stack:
+
+        def make(board="heltec-v3", **sensors):
+            own = {"id": 1, "port": "usb", "board": board, "sensors": sensors}
+            testbed = parse_testbed(
+                {"slot": "60s", "nodes": {"node": own}}, None, str(tmp_path / "t")
+            )
+            made = Node(stack.enter_context(Rig(testbed)))
+            stack.callback(made.device.power_off)
+            return made
+
+        yield make
+
+
+# Another chip's trimming, and the results of Bosch's BME280_SensorAPI in double precision.
+OTHER_TRIMMING = {
+    "T": (28485, 26735, 50),
+    "P": (36738, -10635, 3024, 6980, -4, -7, 9900, -10230, 4285),
+    "H": (75, 353, 20, 340, -37, 30),
+}
+
+
+@pytest.mark.parametrize(
+    ("trimming", "data", "expected"),
+    [
+        ({}, "655ac0 7eed00 7530", (25.0825, 55.0007, 1006.5326)),  # the data sheet's example too
+        ({}, "7a1200 61a800 8ca0", (-12.6436, 83.8263, 811.9973)),
+        (OTHER_TRIMMING, "655ac0 7eed00 7530", (20.4403, 45.3615, 879.8790)),
+        (OTHER_TRIMMING, "7a1200 61a800 8ca0", (-17.7693, 65.2531, 692.2867)),
+        (OTHER_TRIMMING, "5cc600 975e00 59d8", (52.3596, 10.3642, 987.9102)),
+    ],
+)
+def test_a_bme280_agrees_with_its_makers_code(node, trimming, data, expected):
+    board = node(air=chip("bme280"))
+    vars(board.sensors.chips["air"]).update(trimming, canned=bytes.fromhex(data))
+    assert board.values() == [round(*each) for each in zip(expected, (2, 1, 1), strict=True)]
+
+
+def scratchpad(word):
+    data = struct.pack("<H", word) + bytes.fromhex("4b467fff1010")
+    return (data + bytes([dallas_crc(data)])).hex()
+
+
+@pytest.mark.parametrize(
+    ("kind", "data", "expected"),
+    [
+        # 0x92 is the data sheets' example of a CRC. The values are by Sensirion's embedded-sht.
+        ("sht3x", "beef92 beef92", [85.52, 74.6]),
+        ("sht4x", "beef92 beef92", [85.52, 87.2]),
+        ("sht4x", "000081 000081", [-45, 0]),
+        ("sht3x", "beef92 beef93", [85.52, "checksum"]),
+        # The data sheet's 28,067 lx, at 31/69 of its exposure.
+        ("bh1750", "8390", [62_471]),
+        ("bh1750", "ffff", ["out of range"]),
+        # A scratchpad as a real chip sent it, and then the data sheet's table.
+        ("ds18b20", "24014b467fff0c1048", [18.25]),
+        ("ds18b20", scratchpad(0x07D0), [125]),
+        ("ds18b20", scratchpad(0x0550), [85]),
+        ("ds18b20", scratchpad(0x0191), [25.06]),
+        ("ds18b20", scratchpad(0xFF5E), [-10.12]),
+        ("ds18b20", scratchpad(0xFC90), [-55]),
+        ("ds18b20", "00" * 9, ["failed"]),
+        # The data sheet's two examples.
+        ("dht22", "028c015fee", [35.1, 65.2]),
+        ("dht22", "028c806573", [-10.1, 65.2]),
+        # The data sheet's rule is 58 µs to the centimetre.
+        ("ultrasonic", f"{5800:04x}", [pytest.approx(100, rel=0.01)]),
+    ],
+)
+def test_a_chip_is_read_as_its_data_sheet_says(node, kind, data, expected):
+    board = node(it=chip(kind))
+    board.sensors.chips["it"].canned = bytes.fromhex(data)
+    assert board.values() == expected
+
+
+@pytest.mark.parametrize("power", [{}, {"power_pin": 2}, {"power_pin": "vext"}])
+@pytest.mark.parametrize("kind", CHIPS)
+def test_a_chip_gives_the_present_truth_and_is_left_at_rest(node, kind, power):
+    board = node(it=chip(kind, **power))
+    coarse = {"bh1750": 1.5, "ds18b20": 0.04}.get(kind)
+    for share in (0.3, 0.07, 0.62):
+        truths = {v.name: v.decode(int(share * v.most_code)) for v in board.spec.values}
+        for name, truth in truths.items():
+            board.sensors.set(name, lambda truth=truth: truth)
+        assert board.read() == pytest.approx(truths, abs=coarse or 1e-9)
+        model = board.sensors.chips["it"]
+        model.now_ms += 2000 * (kind == "dht22")  # which measures after every request
+        assert model.is_asleep
+        assert board.sensors.is_powered("it") == (not power)
+
+
+STUCK = {"bh1750": 0, "dht22": "failed", "ultrasonic": "out of range"}
+
+
+@pytest.mark.parametrize("kind", CHIPS)
+def test_a_faulty_chip_gives_its_reason_hides_no_other_and_comes_back(node, kind):
+    board = node(it=chip(kind), soil={"kind": "adc", "pin": 2})
+    ways = {"stuck": STUCK.get(kind, "timed out"), "missing": "missing"}
+    ways |= {"checksum": "checksum"} if CHIPS[kind].HAS_CHECKSUM else {}
+    for how, expected in ways.items():
+        board.sensors.fail("it", how)
+        first, *_, soil = board.values()
+        assert (first, soil) == (expected, 1650)
+    board.sensors.fail("it", None)
+    assert board.values()[0] == pytest.approx(board.sensors.get(board.spec.values[0].name), abs=1)
+
+
+def test_a_bus_held_low_is_no_darkness(node):
+    board = node(light=chip("bh1750"))
+    board.device.pins[I2C["sda"]] = lambda: 0
+    assert board.values() == ["timed out"]
+
+
+def test_a_chip_is_found_at_its_other_address_and_a_bmp280_lacks_only_humidity(node):
+    board = node(air=chip("bme280"))
+    model = board.sensors.chips["air"]
+    model.settings, model.CHIP_ID = model.settings | {"addresses": [0x77]}, 0x58
+    assert board.values() == [21, "missing", 1013]
+
+
+def test_a_sensor_shares_the_bus_of_a_power_chip(node):
+    assert node("t-beam", air={"kind": "sht4x", "sda": 21, "scl": 22}).values() == [21, 55]
+
+
+def test_a_sensor_that_is_read_too_soon_after_power_on_is_missing(node):
+    assert node(air=chip("dht22", power_pin=2, warm_up="100ms")).values() == ["missing"] * 2
+
+
+@pytest.fixture(params=["stand-ins", "MicroPython's own"])
+def libraries(request, tmp_path):
+    """The folders to put on a board's path."""
+    if request.param == "stand-ins":
+        return []
+    folder = Path(os.environ.get("AOII_LORA_LIB", "-"), "micropython", "drivers")
+    if not folder.is_dir():
+        pytest.skip("needs micropython-lib's drivers: name its folder in AOII_LORA_LIB")
+    for name in ("dht.py", "onewire.py", "ds18x20.py"):
+        shutil.copy(next(folder.rglob(name)), tmp_path)
+    return [tmp_path]
+
+
+def test_thermometers_share_a_wire_and_all_chips_measure_at_once(node, libraries):
+    board = node(
+        inlet=chip("ds18b20", address="2844E570010000BC"),
+        outlet=chip("ds18b20", address="28ff641e0f000034"),
+        alone=chip("ds18b20", pin=3),
+        air=chip("dht22", values=["humidity"]),
+    )
+    board.device.path += libraries
+    for name in ("onewire", "ds18x20", "dht") if libraries else ():
+        del board.device.stand_ins[name]
+    board.sensors.set("outlet", lambda: -3.5)
+    assert board.read() == {"inlet": 21, "outlet": -3.5, "alone": 21, "air.humidity": 55}
+    assert board.took_ms < 2600
+    assert sorted(board.drivers) == ["dht22", "ds18b20"]
+    for name, how in (("inlet", "missing"), ("alone", "checksum"), ("air", "checksum")):
+        board.sensors.fail(name, how)
+    assert board.values() == ["missing", -3.5, "checksum", "checksum"]
+
+
+def test_a_chips_number_is_cut_into_bins_in_its_own_unit(node):
+    board = node(it=chip("ds18b20", edges=[0, 20.5], hysteresis=1))
+    states = []
+    for sixteenths in (-8, 8, 17, 340, 345):
+        board.sensors.chips["it"].canned = bytes.fromhex(scratchpad(sixteenths & 0xFFFF))
+        states += board.values()
+    assert states == [0, 0, 1, 1, 2]
+
+
+def test_an_adc_is_scaled_and_has_power_only_while_it_is_read(node):
+    soil = {"kind": "adc", "pin": 2, "scale": -0.0625, "offset": 175, "unit": "%", "power_pin": 3}
+    board = node(soil=soil)
+    board.sensors.set("soil", lambda: 62.5)
+    assert (board.values(), board.took_ms, board.device.pins[2]()) == ([62.5], 100, 0)
+    board.device.pins[2] = lambda: 2800
+    assert board.values() == [0]
+
+
+def test_a_counter_counts_short_and_bouncing_pulses_once_each(node):
+    board = node(rain={"kind": "counter", "pin": 4, "scale": 0.2794, "unit": "mm"})
+    assert board.values() == [0]
+    bouncing, short = (0, 1, 3, 5, 6, 400, 402, 403), (1000, 1002, 1030, 1032)
+    for number, after_ms in enumerate(bouncing + short):
+        board.device.pins.set_level(4, number % 2, board.rig.agenda.now_ms + 10 + after_ms)
+    board.wait(2000)
+    assert board.values() == [0.84]
+
+
+def test_a_function_returns_a_dict_and_brings_its_imports(node, tmp_path):
+    files = {
+        "air.py": "import helper\ndef read():\n    from pack.deep import two\n"
+        "    return {'co2': helper.one * 412.4, 'mode': two, 'bad': 'x', 'big': 101}",
+        "helper.py": "one = 1",
+        "lib/pack/__init__.py": "",
+        "lib/pack/deep.py": "from . import deeper\ntwo = deeper.two",
+        "lib/pack/deeper.py": "two = 2",
+        "unused.py": "",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    values = {"co2": {"decimals": -1}, "mode": {"states": 3}, "big": {"range": [0, 100]}}
+    board = node(f={"kind": "function", "file": "air.py", "values": values | {"bad": {}, "no": {}}})
+    assert board.values() == [410, 2, "out of range", "failed", "failed"]
+    assert not list(board.device.folder.rglob("unused.py"))
+    board.sensors.set("f.no", lambda: -7.25)
+    assert board.values() == [410, 2, "out of range", "failed", -7.25]
+    board.sensors.fail("f", "missing")
+    assert board.values() == ["missing"] * 5
+
+
+def test_a_function_for_absent_hardware_can_be_set(node, tmp_path):
+    (tmp_path / "f.py").write_text("import neopixel")
+    board = node(f={"kind": "function", "file": "f.py", "edges": [19, 25], "hysteresis": 1})
+    assert board.values() == ["failed"]
+    for state in (2, 0, 1):
+        board.sensors.set("f", lambda state=state: state)
+        assert board.values() == [state]
+
+
+def test_a_trace_plays_its_recording_over_and_over(node, tmp_path):
+    rows = [(0, 20.5, 3, "off"), (2, -1.25, 3, "on"), (3, 7, 900, "on"), (6, 7, 4, "off")]
+    lines = [f"2024-01-01 00:0{minute}:00,{a},{b},{c}\n" for minute, a, b, c in rows]
+    (tmp_path / "r.csv").write_text("time,a,b,fan\n" + "".join(lines))
+    trace = {"kind": "trace", "file": "r.csv"}
+    board = node(n=trace | {"column": ["a", "b"]}, fan=trace | {"column": "fan"})
+    expected = [(20.5, 3, 0)] * 2 + [(-1.25, 3, 1)] + [(7, 900, 1)] * 3 + [(7, 4, 0)]
+    assert [tuple(board.read(slot).values()) for slot in range(14)] == 2 * expected
+    assert [board.spec.traced(slot) for slot in range(14)] == 2 * expected
+    with pytest.raises(UserError, match="come from inside the node"):
+        board.sensors.set("fan", int)
+
+
+def test_wandering_values_move_and_stay_within_what_the_sensors_measure(node):
+    sensors = {"air": chip("bme280"), "light": chip("bh1750"), "tank": chip("ultrasonic")}
+    sensors |= {"soil": {"kind": "adc", "pin": 2}, "door": {"kind": "pin", "pin": 3}}
+    board = node(**sensors, rain={"kind": "counter", "pin": 4})
+    board.sensors.wander()
+    readings = []
+    for _ in range(24):
+        readings.append(board.values())
+        board.wait(3_600_000)
+    for column in zip(*readings, strict=True):
+        assert not set(column) & set(FAULTS.values())
+        assert len(set(column)) > 1
