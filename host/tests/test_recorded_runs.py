@@ -82,6 +82,21 @@ def test_the_sweep_gives_the_mean_of_many_lossy_runs(success, bursts, period):
     assert sweep.timer(period).transmissions == pytest.approx(1 / period)
 
 
+@pytest.mark.parametrize("by_appointment", [False, True])
+def test_the_sweep_follows_the_tries_through_long_outages(by_appointment):
+    trace = np.random.default_rng(0).random(4000) < np.tile([0.8] * 140 + [0] * 60, 20)
+    truth = np.tile(WALK, (4, 1))
+    runs = []
+    for run in range(40):
+        world = RecordedWorld(truth, 1, 0, run, tolerances=(1, 2), link_trace=trace)
+        policy = make_policy("fixed", period=3)
+        runs.append(play(policy, world, slot_ms=20_000, by_appointment=by_appointment).outcome())
+    sweep = PeriodSweep(world)
+    expected = sweep.appointments(3, 20_000) if by_appointment else sweep.fixed(3)
+    assert_expected(expected[:2], np.array(runs)[:, :2])
+    assert expected.transmissions == pytest.approx(np.mean(runs, axis=0)[2], rel=0.02)
+
+
 def test_long_periods_do_not_keep_step_with_a_periodic_source():
     world = RecordedWorld(np.uint8([0] * 96 + [1] * 32).take(range(16_384), mode="wrap"), 1, 0)
     phases = [delivered_in(world, range(n, world.slots, 1024)).aoii.mean() for n in range(1024)]

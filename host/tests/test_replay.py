@@ -87,7 +87,7 @@ def test_a_link_trace_loses_what_the_node_sends(replay, tmp_path):
     result = json.loads(replay("--json", "--link-trace=link.csv").stdout)
     # The level changes 35 times, and a quarter of the changes fall in a lost slot.
     assert result["success"] == 1
-    assert result["figures"]["every_slot"]["share_wrong"] == pytest.approx(35 / 4 / 1152)
+    assert result["figures"]["every_slot"]["share_wrong"] == pytest.approx(35 / 4 / 1152, rel=0.02)
     trace.write_text("frame,received\n1,0\n2,0\n")
     assert "delivers no frame" in replay("--link-trace=link.csv").stderr
 

@@ -7,10 +7,10 @@ a delivery is as likely in one slot as in any other. So one curve of the recordi
 each age after a delivery, and the chances of each gap give the expected AoII of any period.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from functools import cache
-from math import inf, log, sqrt
+from collections.abc import Callable, Iterator
+from math import ceil, inf, log, sqrt
 from operator import ne
+from random import Random
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,9 @@ _PAIRS_PER_RUNG = 2_000_000
 _LEAST_PHASES = 8
 _PAIRS_AT_ONCE = 1 << 16
 _NEGLIGIBLE_CHANCE = 1e-12
+_MOST_DOUBLINGS = 22
+# These keep the sampling error on a traced link to a few per cent, and the wait under a second.
+_LEAST_GAPS_PER_WALK, _FRAMES_WALKED = 64, 100_000
 
 
 class PeriodSweep:
@@ -40,7 +43,6 @@ class PeriodSweep:
 
     def __init__(self, world: RecordedWorld) -> None:
         self._world = world
-        self._failures = cache(self._count_failures)
         # By gap: the AoII and the wrong slots that the deliveries in all slots would lead to, plus
         # those before the first delivery, for each slot of the gap that it may fall in.
         before_first = _summed(_after_deliveries(world, np.array([0]), world.slots))
@@ -61,64 +63,71 @@ class PeriodSweep:
         The node takes no probes, so it samples once for each poll that it hears.
         """
         success = self._world.success
-        aoii, wrong, polls = self._expected(period, 1, success)
+        aoii, wrong, polls = self._expected(period, [1], success)
         return Outcome(aoii, wrong, polls, polls * sqrt(success))
 
     def appointments(self, period: int, slot_ms: int) -> Outcome:
-        """The node keeps an appointment `period` slots after each delivery.
-
-        After a miss it always falls back on the first of its waits, and lost answers are ignored.
-        """
-        success = appointment_success(self._world.success)
-        aoii, wrong, wakes = self._expected(period, fallback_slots(period, 1, slot_ms), success)
+        """The node wakes `period` slots after each delivery. Lost answers are left out."""
+        waits = [fallback_slots(period, misses, slot_ms) for misses in range(1, _MOST_DOUBLINGS)]
+        aoii, wrong, wakes = self._expected(period, waits, appointment_success(self._world.success))
         return Outcome(aoii, wrong, wakes, wakes)
 
     def timer(self, period: int) -> Outcome:
         """The node wakes every `period` slots, samples, and sends once with no acknowledgement."""
-        aoii, wrong, wakes = self._expected(period, period, sqrt(self._world.success))
+        aoii, wrong, wakes = self._expected(period, [period], sqrt(self._world.success))
         return Outcome(aoii, wrong, wakes, wakes)
 
-    def _expected(self, period: int, retry_slots: int, success: float) -> Sequence[float]:
-        """AoII, share wrong and tries a slot, if a failed try is repeated `retry_slots` later."""
-        slots = self._world.slots
+    def _expected(self, period: int, waits: list[int], success: float) -> list[float]:
+        """AoII, share wrong and tries a slot. Failed tries are followed by each of `waits` in turn.
+
+        The last of them repeats.
+        """
+        slots, trace = self._world.slots, self._world.link_trace
         if period > slots:
             return [*self._never.tolist(), 0.0]
-        if self._world.link_trace is None:
-            failures, chances = _geometric(success, slots // retry_slots + 1)
+        if trace is None:
+            gaps, chances, tries = _random_gaps(period, waits, success, slots)
         else:
-            delivered, failures_from = self._failures(retry_slots, success)
-            counts = np.bincount(failures_from.take(delivered + period, mode="wrap"))
-            failures, chances = np.arange(len(counts), dtype=float), counts / len(delivered)
-        gaps = period + retry_slots * failures
+            gaps, chances, tries = _traced_gaps(period, waits, success, trace.tobytes())
         totals = self._by_gap[:, np.minimum(gaps, slots).astype(int)] @ chances
         totals += self._never * (np.maximum(gaps - slots, 0) @ chances)
-        return list((np.append(totals, 1 + failures @ chances) / (gaps @ chances)).tolist())
-
-    def _count_failures(self, step: int, success: float) -> tuple[NDArray[Any], NDArray[Any]]:
-        """On the traced link: the slots that deliver, and the failed tries from each slot on."""
-        assert self._world.link_trace is not None
-        arrives = self._world.link_trace.copy()
-        # Random losses on top of the trace are drawn once. One delivery is spared to end the gaps.
-        spared = arrives.argmax()
-        arrives &= np.random.default_rng(0).random(len(arrives)) < success
-        arrives[spared] = True
-        # Each round doubles the number of tries that have been looked at.
-        failures = (~arrives).astype(np.int64)
-        for span in 1 << np.arange(len(arrives).bit_length()):
-            if not len(open_ := np.flatnonzero(failures == span)):
-                break
-            failures[open_] += failures[(open_ + span * step) % len(arrives)]
-        return np.flatnonzero(arrives), failures
+        return list((np.append(totals, tries) / (gaps @ chances)).tolist())
 
 
-def _geometric(success: float, most: int) -> tuple[Floats, Floats]:
-    """Numbers of failed tries and their chances. The last stands for the tail, at its mean."""
-    count = 0 if success == 1 else min(int(log(_NEGLIGIBLE_CHANCE) / log(1 - success)) + 1, most)
-    failures = np.arange(count + 1, dtype=float)
-    chances = (1 - success) ** failures
+# The lengths of the gaps between deliveries, the chance of each, and the mean tries in one.
+_Gaps = tuple[Floats, Floats, float]
+
+
+def _random_gaps(period: int, waits: list[int], success: float, slots: int) -> _Gaps:
+    """The gaps on a link that loses each try alike. The last stands for all longer ones."""
+    likely = 0 if success == 1 else int(log(_NEGLIGIBLE_CHANCE) / log(1 - success))
+    most_failures = len(waits) + min(likely, slots // waits[-1])
+    gaps = np.pad([period, *waits], (0, most_failures - len(waits)), "edge").cumsum(dtype=float)
+    gaps[-1] += waits[-1] * (1 - success) / success
+    chances = (1 - success) ** np.arange(len(gaps), dtype=float)
     chances[:-1] *= success
-    failures[-1] += (1 - success) / success
-    return failures, chances
+    return gaps, chances, 1 / success
+
+
+def _traced_gaps(period: int, waits: list[int], success: float, trace: bytes) -> _Gaps:
+    """The gaps met on walks round the trace, from evenly spread places and phases."""
+    frames, chance, last_wait = len(trace), Random(0).random, len(waits) - 1
+    span = frames * ceil(_LEAST_GAPS_PER_WALK * period / frames)
+    walks = min(ceil(_FRAMES_WALKED / frames), _LEAST_PHASES)
+    gaps, tries = [], 0
+    for walk in range(walks):
+        # A walk starts from a delivery, and a gap that outlasts a whole walk is cut short.
+        slot = (2 * trace).index(1, walk * (frames + period) // walks % frames)
+        end = slot + span
+        while (start := slot) < end:
+            slot, failures = slot + period, 0
+            while not (trace[slot % frames] and chance() < success) and slot < end + span:
+                slot += waits[failures if failures < last_wait else last_wait]
+                failures += 1
+            gaps.append(slot - start)
+            tries += failures + 1
+    lengths, counts = np.unique(gaps, return_counts=True)
+    return lengths.astype(float), counts / len(gaps), tries / len(gaps)
 
 
 def _age_curves(world: RecordedWorld) -> Floats:
