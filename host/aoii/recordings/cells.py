@@ -1,11 +1,20 @@
-"""A cell's text made plain, and quick judgements of what it looks like."""
+"""Cells of text: cleaning them, and telling what they look like, a whole column at a time.
+
+A cell's shape is its text with the digits masked: 21.5 and 19.7 are both 11.1. A long column has
+few shapes, so the syntax is worked out once for each shape. That makes a million rows quick.
+"""
 
 import re
 import unicodedata
+from collections.abc import Callable
 
-from aoii.recordings.bulk import CELL_END, edit_all
+import numpy as np
+from numpy.typing import NDArray
+
 from aoii.recordings.stamp_syntax import is_clock, is_dated, is_unix_count
 
+# Decoding leaves none of these in a file.
+CELL_END = "\0"
 _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+")
 # The apostrophe that keeps a spreadsheet from taking a cell for a formula.
 _FORMULA_GUARD = re.compile(rf"'(?<![^{CELL_END}]')(?=[-=+@\s])")
@@ -14,6 +23,28 @@ _TIME_NAME = re.compile(
     r"(?<![a-z])(date_?time|time_?stamp|time|date|ts|epoch|unix|utc|created|last_(changed|updated)"
     r"|millis|seconds|elapsed|zeit|zeitstempel|datum|fecha)(?![a-z])"
 )
+
+
+def pick(cells: list[str], rows: NDArray[np.intp]) -> list[str]:
+    """The cells at `rows`, which rise and do not repeat."""
+    return cells if len(rows) == len(cells) else [cells[row] for row in rows.tolist()]
+
+
+def edit_all(cells: list[str], edit: Callable[[str], str]) -> list[str]:
+    """Applies `edit` once, to all the cells joined by `CELL_END`."""
+    return edit(CELL_END.join(cells)).split(CELL_END) if cells else []
+
+
+def factorize(cells: list[str]) -> tuple[list[str], NDArray[np.intp]]:
+    """The distinct cells in order of appearance, and each cell's index among them."""
+    codes = {cell: code for code, cell in enumerate(dict.fromkeys(cells))}
+    return list(codes), np.fromiter(map(codes.__getitem__, cells), np.intp, len(cells))
+
+
+def shapes_of(cells: list[str], masked_digits: bytes) -> tuple[list[str], NDArray[np.intp]]:
+    """Factorizes the cells after writing 1 for each of `masked_digits`."""
+    mask = bytes.maketrans(masked_digits, b"1" * len(masked_digits))
+    return factorize(edit_all(cells, lambda text: text.encode().translate(mask).decode()))
 
 
 def plain(text: str) -> str:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aoii.errors import UserError
-from aoii.recordings import limits
+from aoii.recordings.options import MAX_BYTES, MAX_LINES
 from aoii.recordings.wording import printable
 
 _GZIP = b"\x1f\x8b"
@@ -43,7 +43,7 @@ class Allowance:
 
     @classmethod
     def full(cls) -> "Allowance":
-        return cls(limits.MAX_BYTES, limits.MAX_LINES)
+        return cls(MAX_BYTES, MAX_LINES)
 
 
 def read_utf8(path: Path, allowance: Allowance) -> bytes:
@@ -52,7 +52,7 @@ def read_utf8(path: Path, allowance: Allowance) -> bytes:
     data = _read_bounded(path, name, allowance.size_bytes + 1)
     allowance.size_bytes -= len(data)
     if allowance.size_bytes < 0:
-        raise _too_big(name, f"{limits.MAX_BYTES / 1e6:g} MB of text")
+        raise _too_big(name, f"{MAX_BYTES / 1e6:g} MB of text")
     for signature, what in _OTHER_FORMATS.items():
         if data.startswith(signature):
             raise UserError(f"{name} is {what}. Save or unpack it as CSV, plain or gzip.")
@@ -65,7 +65,7 @@ def read_utf8(path: Path, allowance: Allowance) -> bytes:
         raise UserError(f"{name} is a binary file, not a table. Export the recording as CSV.")
     allowance.lines -= text.count(b"\n")
     if allowance.lines < 0:
-        raise _too_big(name, f"{limits.MAX_LINES:,} lines")
+        raise _too_big(name, f"{MAX_LINES:,} lines")
     # A logger that loses power leaves runs of NUL, which spoil the row they fall in.
     return text.replace(b"\0", b"\x1a")
 

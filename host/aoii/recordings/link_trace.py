@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
-from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import plain_cells
 from aoii.recordings.decoding import Allowance
 from aoii.recordings.table import Table, open_table
-from aoii.recordings.wording import quoted
+from aoii.recordings.wording import Account, Skip, quoted
 
 _OUTCOMES = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
 

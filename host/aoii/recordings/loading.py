@@ -14,20 +14,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
-from aoii.recordings.account import Account, Skip
 from aoii.recordings.binning import bin_values
 from aoii.recordings.decoding import Allowance
-from aoii.recordings.limits import MAX_COLUMNS_READ, MAX_STATES
-from aoii.recordings.options import ReadOptions
+from aoii.recordings.options import MAX_COLUMNS_READ, MAX_STATES, ReadOptions
 from aoii.recordings.recording import Numbers, Recording
 from aoii.recordings.rows import gather_rows
 from aoii.recordings.slots import lay_slots
 from aoii.recordings.stamps import read_stamps
 from aoii.recordings.table import Table, open_table
-from aoii.recordings.timeline import order_rows
+from aoii.recordings.timeline import order_rows, steady_times_ms, wall_time
 from aoii.recordings.values import read_values
-from aoii.recordings.wording import listed, quoted
-from aoii.recordings.zones import steady_times_ms, wall_time
+from aoii.recordings.wording import Account, Skip, listed, quoted
 
 Paths = Iterable[str | PathLike[str]]
 _UNIT_IN_NAME = re.compile(r"(.+?)\s*[(\[]([^()\[\]]{1,12})[)\]].*")

@@ -11,7 +11,7 @@ import numpy as np
 from aoii.errors import UserError
 from aoii.model.any_chain import LEAST_CHANCE, Floats
 from aoii.recordings.decoding import Allowance, read_utf8
-from aoii.recordings.limits import MAX_STATES
+from aoii.recordings.options import MAX_STATES
 from aoii.recordings.wording import counted, printable, quoted, shortened
 
 _MAX_BYTES = 1_000_000

@@ -1,4 +1,4 @@
-"""What a user can say about a recording that its files leave open."""
+"""What a user can say about a recording, and the limits on its size."""
 
 import math
 from collections.abc import Sequence
@@ -8,8 +8,15 @@ from typing import Literal
 from zoneinfo import ZoneInfo
 
 from aoii.errors import UserError
-from aoii.recordings.limits import MAX_STATES
 
+MAX_BYTES = 256_000_000
+MAX_LINES = 3_000_000
+MAX_LINE_BYTES = 100_000
+MAX_COLUMNS = 500
+MAX_COLUMNS_READ = 16
+MAX_FEED_BYTES = 20_000_000
+MAX_SLOTS = 10_000_000
+MAX_STATES = 64
 DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal["point", "comma"]
 TimeUnit = Literal["ms", "s", "min", "h", "d"]

@@ -9,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
-from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import plain
 from aoii.recordings.columns import Columns, choose_columns
 from aoii.recordings.options import ReadOptions
 from aoii.recordings.table import Table
-from aoii.recordings.wording import listed, quoted
+from aoii.recordings.wording import Account, Skip, listed, quoted
 
 
 @dataclass(frozen=True)

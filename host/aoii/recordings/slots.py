@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError
-from aoii.recordings import limits
+from aoii.recordings.options import MAX_SLOTS
 
 _ROUND_SLOTS_MS = (
     *(1, 2, 5, 10, 20, 50, 100, 200, 500),
@@ -42,7 +42,7 @@ def lay_slots(columns_ms: list[NDArray[np.int64]], slot_ms: int | None) -> Grid:
     span = f"The recording spans {format_duration(span_ms)}"
     if slot_count < 2:
         raise UserError(f"{span}, less than a slot of {format_duration(slot_ms)}. Shorten --slot.")
-    if slot_count > (most := limits.MAX_SLOTS // len(columns_ms)):
+    if slot_count > (most := MAX_SLOTS // len(columns_ms)):
         longest_ms = max(int(steps_ms.max()) for steps_ms in all_steps_ms)
         raise UserError(
             f"{span} (its longest gap is {format_duration(longest_ms)}). That makes "

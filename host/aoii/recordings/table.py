@@ -1,34 +1,79 @@
 """A text file as a table: its delimiter, its header and its rows.
 
-The layout is worked out from the first rows alone. The whole file is then read once, and only
-the columns asked for are kept.
+The layout is worked out from the first rows alone. The whole file is then read, and only the
+columns asked for are kept.
 """
 
 import csv
 import io
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import accumulate, islice
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
 from aoii.errors import UserError
-from aoii.recordings import limits
-from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import is_number, is_time, is_time_name, plain
 from aoii.recordings.decoding import Allowance, read_utf8
-from aoii.recordings.lines import Batch, batches
+from aoii.recordings.options import MAX_COLUMNS, MAX_LINE_BYTES
 from aoii.recordings.thingspeak import feed_as_csv
-from aoii.recordings.wording import listed, printable, quoted
+from aoii.recordings.wording import Account, Skip, listed, printable, quoted
 
+# Few enough that a batch is freed before it wakes the garbage collector.
+_BATCH_ROWS = 250
 # A comma may be a decimal mark and a space may be part of a time, so they come last.
 _DELIMITERS = "\t;|, "
 _SAMPLE_ROWS = 200
 _SNIFFED_CELLS = 30
-_SAMPLE_BYTES = 10 * limits.MAX_LINE_BYTES
+_SAMPLE_BYTES = 10 * MAX_LINE_BYTES
+
+
+class Batch(NamedTuple):
+    """Rows come in batches so that a run of sound ones needs no work for each row."""
+
+    lines: Sequence[int]
+    rows: list[list[str]]
+
+
+def batches(text: bytes, delimiter: str, file_name: str) -> Iterator[Batch]:
+    source = map(bytes.decode, io.BytesIO(text))
+    reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
+    while True:
+        first_line = reader.line_num + 1
+        rows: list[list[str]] = []
+        try:
+            rows.extend(islice(reader, _BATCH_ROWS))
+        except csv.Error as error:
+            raise _open_quote(file_name, first_line + sum(map(_height, rows))) from error
+        if not rows:
+            return
+        lines: Sequence[int] = range(first_line, reader.line_num + 1)
+        if len(lines) > len(rows):
+            lines = list(accumulate(map(_height, rows[:-1]), initial=first_line))
+            for line, cells in zip(lines, rows, strict=True):
+                if _swallows_rows(cells, delimiter):
+                    raise _open_quote(file_name, line)
+        yield Batch(lines, rows)
+
+
+def _height(cells: list[str]) -> int:
+    return 1 + sum(cell.count("\n") for cell in cells)
+
+
+def _swallows_rows(cells: list[str], delimiter: str) -> bool:
+    inner_lines = (line for cell in cells for line in cell.split("\n")[1:] if delimiter in line)
+    return any(
+        is_time(part) or is_number(part) for line in inner_lines for part in line.split(delimiter)
+    )
+
+
+def _open_quote(file_name: str, line: int) -> UserError:
+    return UserError(
+        f"{file_name} line {line} opens a quote and does not close it. Mend that line."
+    )
 
 
 class _Row(NamedTuple):
@@ -160,9 +205,9 @@ def open_table(path: Path, allowance: Allowance) -> Table:
 def _split_sample(text: bytes, name: str) -> tuple[str, list[_Row]]:
     """The first delimiter that cuts times, or else numbers, out of about as many rows as any."""
     head = text[:_SAMPLE_BYTES]
-    if max(map(len, io.BytesIO(text)), default=0) > limits.MAX_LINE_BYTES:
+    if max(map(len, io.BytesIO(text)), default=0) > MAX_LINE_BYTES:
         raise UserError(
-            f"{name} has a line past the limit of {limits.MAX_LINE_BYTES:,} bytes. "
+            f"{name} has a line past the limit of {MAX_LINE_BYTES:,} bytes. "
             "Give a table with one reading on each line."
         )
     # Quotes are checked once the delimiter is known; here one bad line must not hide the rest.
@@ -186,9 +231,9 @@ def _split_sample(text: bytes, name: str) -> tuple[str, list[_Row]]:
     delimiter = next(d for d in _DELIMITERS if scores[d] >= 0.6 * best)
     rows = (row for batch in batches(text, delimiter, name) for row in zip(*batch, strict=True))
     sample = list(islice((row for row in rows if any(row[1])), _SAMPLE_ROWS))
-    if any(len(cells) > limits.MAX_COLUMNS for _, cells in sample):
+    if any(len(cells) > MAX_COLUMNS for _, cells in sample):
         raise UserError(
-            f"{name} is past the limit of {limits.MAX_COLUMNS} columns. Leave out the unused ones."
+            f"{name} is past the limit of {MAX_COLUMNS} columns. Leave out the unused ones."
         )
     return delimiter, [_Row(line, [cell.strip() for cell in cells]) for line, cells in sample]
 

@@ -5,15 +5,15 @@ import io
 import json
 
 from aoii.errors import UserError
-from aoii.recordings import limits
+from aoii.recordings.options import MAX_FEED_BYTES
 
 _COLUMNS = ("created_at", "entry_id", *(f"field{number}" for number in range(1, 9)))
 
 
 def feed_as_csv(text: bytes, file_name: str) -> bytes:
-    if len(text) > limits.MAX_FEED_BYTES:
+    if len(text) > MAX_FEED_BYTES:
         raise UserError(
-            f"{file_name} is past the limit of {limits.MAX_FEED_BYTES / 1e6:g} MB for JSON. "
+            f"{file_name} is past the limit of {MAX_FEED_BYTES / 1e6:g} MB for JSON. "
             "Export the recording as CSV."
         )
     table = io.StringIO()

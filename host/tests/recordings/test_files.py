@@ -10,8 +10,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from aoii.errors import UserError
-from aoii.recordings import ReadOptions, limits, load_recording
-from aoii.recordings.account import Skip
+from aoii.recordings import ReadOptions, decoding, load_recording
+from aoii.recordings.wording import Skip
 
 BODY = "".join(
     f"2024-05-14 10:0{minute}:00,{value}\n"
@@ -89,8 +89,8 @@ def test_a_missing_file_is_named(tmp_path):
 
 
 def test_limits_count_unpacked_text_of_all_files(load, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_BYTES", 5000)
-    monkeypatch.setattr(limits, "MAX_LINES", 10)
+    monkeypatch.setattr(decoding, "MAX_BYTES", 5000)
+    monkeypatch.setattr(decoding, "MAX_LINES", 10)
     with pytest.raises(UserError, match="MB of text"):
         load(gzip.compress(b"1" * 100_000))
     assert load(PLAIN).readings == 5
