@@ -11,6 +11,8 @@ import click
 from aoii.errors import UserError
 from aoii.recordings.options import DateOrder, DecimalMark, ReadOptions, TimeUnit
 
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
+
 
 def _one_or_more(
     _: click.Context, __: click.Parameter, texts: tuple[str, ...]
@@ -51,12 +53,14 @@ _OPTIONS = [
     click.option(
         "--entity",
         metavar="[COLUMN=]NAME",
-        help="The sensor to read, where the rows are of several.",
+        multiple=True,
+        callback=_one_or_more,
+        help="The sensor to read, where the rows are of several. If repeated, all must hold.",
     ),
     click.option(
         "--time-column",
-        metavar="COLUMN[,COLUMN]",
-        help="The recording's times, or its dates and its times of day.",
+        metavar="COLUMN[,...]",
+        help="The recording's times, or their parts from the date or year onwards.",
     ),
     click.option(
         "--time-unit",
@@ -74,6 +78,12 @@ _OPTIONS = [
     ),
     click.option(
         "--decimal", type=click.Choice(get_args(DecimalMark)), help="The values' decimal mark."
+    ),
+    click.option(
+        "--delimiter",
+        metavar="MARK",
+        callback=lambda _, __, text: _DELIMITER_NAMES.get(text, text),
+        help="What is between the cells: tab, space, or a mark such as ';'.",
     ),
 ]
 

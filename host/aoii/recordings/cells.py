@@ -7,11 +7,14 @@ few shapes, so the syntax is worked out once for each shape. That makes a millio
 import re
 import unicodedata
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aoii.recordings.stamp_syntax import is_clock, is_dated, is_unix_count
+
+_Cell = TypeVar("_Cell")
 
 # Decoding leaves none of these in a file.
 CELL_END = "\0"
@@ -20,12 +23,12 @@ _NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+")
 _FORMULA_GUARD = re.compile(rf"'(?<![^{CELL_END}]')(?=[-=+@\s])")
 _WRITTEN_DATE = re.compile(r"[0-9][-/.][0-9]+[-/.][0-9]")
 _TIME_NAME = re.compile(
-    r"(?<![a-z])(date_?time|time_?stamp|time|date|ts|epoch|unix|utc|created|last_(changed|updated)"
+    r"(?<![a-z])(date_?time|time_?stamp|time|date|ts|epoch|unix|utc|created|[a-z]+ed_at|last_(changed|updated)"
     r"|millis|seconds|elapsed|zeit|zeitstempel|datum|fecha)(?![a-z])"
 )
 
 
-def pick(cells: list[str], rows: NDArray[np.intp]) -> list[str]:
+def pick(cells: list[_Cell], rows: NDArray[np.intp]) -> list[_Cell]:
     """The cells at `rows`, which rise and do not repeat."""
     return cells if len(rows) == len(cells) else [cells[row] for row in rows.tolist()]
 

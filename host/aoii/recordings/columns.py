@@ -1,50 +1,76 @@
-"""Which columns of a table hold the time, the value and the sensor's name."""
+"""Chooses the columns of a table that hold the time, the value and the sensor's name."""
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from aoii.errors import UserError
-from aoii.recordings.cells import is_number, is_time_name, is_unix_time, plain
+from aoii.recordings.cells import is_number, is_time, is_time_name, is_unix_time, plain
 from aoii.recordings.options import ReadOptions
-from aoii.recordings.stamp_syntax import has_clock, is_clock, is_dated
+from aoii.recordings.stamp_syntax import find_clock, is_clock, is_dated
 from aoii.recordings.table import Table
 from aoii.recordings.wording import listed, quoted
 
-_VALUE_NAMES = ("state", "value")
+VALUE_NAMES = ("state", "value", "_value")
 _COUNTER_NAMES = ("entry_id", "id", "index")
 _CLOCK_SUFFIX = re.compile(r"[AaPp][Mm]|[-+][01][0-9]:[0-5][0-9]")
-_ENTITY_NAME = re.compile(r"(entity|node|sensor|device|station|topic)[ _]?(?P<id>id|name)?")
+_ENTITY_NAME = re.compile(r"(.*\.)?(entity|node|sensor|device|station|topic)[ _]?(id|name)?")
+# The names and the range of each part of a time, where each has a column of its own.
+_TIME_PARTS = (
+    ("year|yr|yyyy|yy|jahr|année|año", range(1970, 2200)),
+    ("month|mon|mo|mm|monat|mois|mes", range(1, 13)),
+    ("day|dd|dy|tag|jour|día", range(1, 32)),
+    ("hour|hr|hh|stunde|heure|hora", range(25)),
+    ("minutes?|min|mm|mn|minuto", range(60)),
+    ("seconds?|sec|ss|sekunde|seconde|segundo", range(61)),
+)
+# Each column that might tell sensors apart has to be read in full.
+_MOST_LABELS = 8
 
 
 @dataclass(frozen=True)
 class Columns:
     time: list[int]
-    """The parts of a stamp: all of it or a date and a time of day, then perhaps PM or an offset."""
+    """The parts of a time stamp, from the year or the date to the second, PM or the offset."""
+    time_format: str
+    """How to join those parts, for `str.format`."""
     value: int
     entity: int | None
-    wanted_entity: str | None
+    """The column whose name says that it names the sensor, such as entity_id."""
+    labels: list[int]
+    """All columns that might tell sensors apart, the likeliest first."""
+    wanted: list[tuple[int | None, str]]
+    """The names that a row must have, each in the given column or else in any of `labels`."""
 
 
 def choose_columns(table: Table, options: ReadOptions) -> Columns:
     column = next(iter(options.columns), None)
-    value = None if column is None else table.find(column)
+    value = None if column is None else table.find(column, loosely=True)
     time = _time_columns(table, options, value)
     if time[-1] + 1 in _mostly(table, _CLOCK_SUFFIX.fullmatch):
         time.append(time[-1] + 1)
-    entity, wanted_entity = _entity_column(table, options, [*time, value])
+    wanted = [_split_entity(table, entity) for entity in options.entities]
     if column is not None and value is None:
-        if entity is None or wanted_entity is not None:
-            raise _no_such_column(table, "--column", column)
-        wanted_entity = column  # To its user, an entity is one more column.
+        wanted.append((None, column))  # To its user, an entity is one more column.
+
+    given = [index for index, _ in wanted if index is not None]
+    entity = _entity_column(table, [*time, value])
+    bare_names = {plain(name) for index, name in wanted if index is None}
+    holders = [
+        index
+        for index in range(len(table.names))
+        if bare_names and not bare_names.isdisjoint(map(plain, table.sample_of(index)))
+    ]
     if value is None:
-        value = _value_column(table, [*time, entity])
+        value = _value_column(table, [*time, entity, *given], column if not holders else None)
     if value in time:
         raise UserError(
             f"Column {table.label(value)} of {table.file_name} holds the times. "
             f"Give the values with --column. {table.choices()}"
         )
-    return Columns(time, value, entity, wanted_entity)
+    likely = [entity, *holders, *_label_columns(table, [*time, value])]
+    labels = [*given, *(index for index in likely if index is not None and index != value)]
+    return Columns(time, _time_format(table, time), value, entity, [*dict.fromkeys(labels)], wanted)
 
 
 def _no_such_column(table: Table, option: str, wanted: str) -> UserError:
@@ -53,13 +79,8 @@ def _no_such_column(table: Table, option: str, wanted: str) -> UserError:
     )
 
 
-def _require(table: Table, option: str, wanted: str) -> int:
-    if (index := table.find(wanted)) is None:
-        raise _no_such_column(table, option, wanted)
-    return index
-
-
 def _mostly(table: Table, looks_right: Callable[[str], object]) -> list[int]:
+    """The columns in which most of the first rows look right."""
     samples = map(table.sample_of, range(len(table.names)))
     return [
         index
@@ -70,8 +91,11 @@ def _mostly(table: Table, looks_right: Callable[[str], object]) -> list[int]:
 
 def _time_columns(table: Table, options: ReadOptions, value: int | None) -> list[int]:
     if (given := options.time_column) is not None:
-        parts = [given] if table.find(given) is not None else given.split(",", 1)
-        return [_require(table, "--time-column", part) for part in parts]
+        names = [given] if table.find(given) is not None else given.split(",")
+        indices = [table.find(name, loosely=True) for name in names]
+        if None in indices:
+            raise _no_such_column(table, "--time-column", names[indices.index(None)])
+        return [index for index in indices if index is not None]
 
     named = [index for index, name in enumerate(table.names) if is_time_name(name)]
     counts = [index for index in _mostly(table, is_number) if index != value]
@@ -79,14 +103,18 @@ def _time_columns(table: Table, options: ReadOptions, value: int | None) -> list
     if options.time_unit and (named_counts or counts[:1] == [0]):
         return named_counts[:1] or [0]
 
-    dated, clocked = _mostly(table, is_dated), _mostly(table, has_clock)
-    unix = [index for index in _mostly(table, is_unix_time) if index in counts]
+    dated, clocked = _mostly(table, is_dated), _mostly(table, find_clock)
     if whole := [index for index in dated if index in clocked]:
         # A column that barely moves, such as the time of the export, is not the readings' time.
         return [max(whole, key=lambda index: len(set(table.sample_of(index))))]
-    if dated and (clocks := _mostly(table, is_clock)):
-        return [dated[0], clocks[0]]
-    if found := [index for index in unix if index in named] or dated or unix or named_counts:
+    parts = _named_parts(table, counts) if any(table.names) else _unnamed_parts(table, counts)
+    date = dated[:1] or (parts[:3] if len(parts) >= 3 and None not in parts[:3] else [])
+    clock = _mostly(table, is_clock)[:1]
+    unix = [index for index in _mostly(table, is_unix_time) if index in counts]
+    named_unix = [index for index in unix if index in named]
+    if date and (clock or (not named_unix and (len(date) == 3 or len(parts) > 3))):
+        return [index for index in date + (clock or parts[3:]) if index is not None]
+    if found := named_unix or dated or unix or named_counts:
         return found[:1]
     raise UserError(
         f"{table.file_name} has no column of dates and times like 2024-05-31 14:20:00. Name it "
@@ -94,42 +122,100 @@ def _time_columns(table: Table, options: ReadOptions, value: int | None) -> list
     )
 
 
-def _entity_column(
-    table: Table, options: ReadOptions, taken: list[int | None]
-) -> tuple[int | None, str | None]:
-    column, equals, name = (options.entity or "").partition("=")
-    if equals and (given := table.find(column)) is not None:
-        return given, name
+def _named_parts(table: Table, counts: list[int]) -> list[int | None]:
+    """The columns named year, month and day, then as many of hour to second as there are."""
+    parts: list[int | None] = []
+    for pattern, _ in _TIME_PARTS:
+        fitting = (i for i in counts if re.fullmatch(rf"#? ?({pattern})", plain(table.names[i])))
+        parts.append(next((index for index in fitting if index not in parts), None))
+    return parts[: [*parts, None].index(None, 3)]
+
+
+def _unnamed_parts(table: Table, counts: list[int]) -> list[int | None]:
+    """Five or six columns in a row whose numbers fit a date and a time of day."""
+
+    def fits(index: int, allowed: range) -> bool:
+        cells = table.sample_of(index) if index in counts else []
+        right = sum(cell.isdecimal() and len(cell) < 5 and int(cell) in allowed for cell in cells)
+        return right > 0.9 * len(cells)
+
+    year, month, day, hour, minute, second = (allowed for _, allowed in _TIME_PARTS)
+    for first in counts:
+        for date in ((year, month, day), (day, day, year)):
+            if all(fits(first + n, allowed) for n, allowed in enumerate((*date, hour, minute))):
+                has_seconds = first + 6 < len(table.names) and fits(first + 5, second)
+                return list(range(first, first + 5 + has_seconds))
+    return []
+
+
+def _time_format(table: Table, time: list[int]) -> str:
+    numbers = [] if len(time) == 1 else _mostly(table, is_number)
+    dated = _mostly(table, is_dated) if numbers else []
+    # An n stands for a part that is a bare number, and an x for any other.
+    kinds = "".join("n" if index in numbers and index not in dated else "x" for index in time)
+    date = "{}/{}/{}" if kinds.startswith("nnn") else "{}"
+    if "n" in kinds and re.fullmatch(rf"#? ?({_TIME_PARTS[0][0]})", plain(table.names[time[0]])):
+        date = ("20" if all(len(cell) == 2 for cell in table.sample_of(time[0])) else "") + date
+    rest = kinds[date.count("{") :]
+    hour_to_second = len(rest) - len(rest.lstrip("n"))
+    if hour_to_second == 1 and any(len(cell) > 2 for cell in table.sample_of(time[-len(rest)])):
+        hour_to_second = 0  # 1420 is a whole time of day.
+    clock = [":".join((["{}"] * hour_to_second + ["0"])[: max(hour_to_second, 2)])]
+    return " ".join([date, *clock[:hour_to_second], *["{}"] * (len(rest) - hour_to_second)])
+
+
+def _split_entity(table: Table, entity: str) -> tuple[int | None, str]:
+    column, equals, name = entity.partition("=")
+    index = table.find(column, loosely=True) if equals else None
+    return (None, entity) if index is None else (index, name)
+
+
+def _entity_column(table: Table, taken: list[int | None]) -> int | None:
     free = [index for index in range(len(table.names)) if index not in taken]
-    numeric = _mostly(table, is_number)
     for index in free:
-        match = _ENTITY_NAME.fullmatch(plain(table.names[index]))
+        name = plain(table.names[index])
         # Numbers under the bare name "sensor" are as likely its readings as its name.
-        is_readings = match and match[0] == "sensor" and index in numeric
-        if match and not is_readings and (len(free) > 1 or taken[-1] is not None):
-            return index, options.entity
-    if options.entity is not None:
-        raise UserError(
-            f"--entity: {table.file_name} has no column such as entity_id or node. "
-            f"Write --entity COLUMN=NAME. {table.choices()}"
-        )
-    return None, None
+        is_readings = name == "sensor" and index in _mostly(table, is_number)
+        leaves_a_value = len(free) > 1 or taken[-1] is not None
+        if _ENTITY_NAME.fullmatch(name) and not is_readings and leaves_a_value:
+            return index
+    return None
 
 
-def _value_column(table: Table, taken: list[int | None]) -> int:
+def _label_columns(table: Table, taken: list[int]) -> list[int]:
+    """The columns of words, or of a few whole numbers, that might name sensors."""
+    ranks = {}
+    for index, name in enumerate(map(plain, table.names)):
+        cells = table.sample_of(index)
+        distinct = set(cells)
+        is_part = any(re.fullmatch(pattern, name) for pattern, _ in _TIME_PARTS)
+        if index in taken or is_part or name == "entry_id" or 2 * len(cells) <= len(table.sample):
+            continue
+        repeats = 2 * len(distinct) <= len(cells)
+        is_words = 2 * sum(is_number(cell) or is_time(cell) for cell in distinct) < len(distinct)
+        if is_words or (repeats and all(map(str.isdecimal, distinct))):
+            ranks[index] = (not repeats, not is_words, len(distinct) == 1)
+    return sorted(ranks, key=ranks.__getitem__)[:_MOST_LABELS]
+
+
+def _value_column(table: Table, taken: list[int | None], not_found: str | None) -> int:
     names = [plain(name) for name in table.names]
+    # An unnamed column before the names holds row labels, and one after them holds values.
+    first_named = next((index for index, name in enumerate(names) if name), 0)
     free = [
         index
-        for index, name in enumerate(names)
-        if index not in taken and name not in _COUNTER_NAMES and (name or not any(names))
+        for index, name in enumerate(names[first_named:], first_named)
+        if index not in taken and name not in _COUNTER_NAMES and (name or table.sample_of(index))
     ]
-    usual = [index for index in free if names[index] in _VALUE_NAMES]
     filled = [index for index in free if table.sample_of(index)]
+    usual = [index for index in (filled if filled[1:] else free) if names[index] in VALUE_NAMES]
     if len(candidates := usual or filled or free) == 1:
         return candidates[0]
+    if not_found is not None:
+        raise _no_such_column(table, "--column", not_found)
     if not candidates:
         raise UserError(f"{table.file_name} has no column of values. {table.choices()}")
-    choices = f"Choose from {listed([table.names[index] for index in candidates])}."
+    choices = f"Choose from {listed([table.names[i] or str(i + 1) for i in candidates], 40)}."
     raise UserError(
         f"{table.file_name} has several columns of values. Pick one with --column. "
         f"{choices if any(names) else table.choices()}"

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from aoii.errors import UserError
 from aoii.recordings.cells import plain_cells
 from aoii.recordings.decoding import Allowance
+from aoii.recordings.options import ReadOptions
 from aoii.recordings.table import Table, open_table
 from aoii.recordings.wording import Account, Skip, quoted
 
@@ -20,11 +21,12 @@ def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
 
     The losses' pattern is the point of a trace, so a bad row is refused, never skipped.
     """
-    table = open_table(Path(path), Allowance.full())
+    table = open_table(Path(path), Allowance.full(), ReadOptions())
     account = Account()
     frame_column = table.find("frame")
     wanted = [_outcome_column(table), *([] if frame_column is None else [frame_column])]
-    lines, (cells, *frames) = table.read(wanted, account, allow_short=True)
+    lines, columns = table.read(wanted, account, allow_short=True)
+    cells, *frames = columns.values()
     if Skip.RAGGED in account.skipped:
         raise UserError(f"{account.examples[Skip.RAGGED]} has too many cells. Mend that line.")
     outcomes = [_OUTCOMES.get(cell) for cell in plain_cells(cells)]

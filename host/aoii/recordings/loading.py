@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from aoii.errors import UserError
 from aoii.recordings.binning import bin_values
+from aoii.recordings.blends import refuse_blend
 from aoii.recordings.decoding import Allowance
 from aoii.recordings.options import MAX_COLUMNS_READ, MAX_STATES, ReadOptions
 from aoii.recordings.recording import Numbers, Recording
@@ -60,7 +61,7 @@ def load_recording(
             f"--edges makes {len(options.edges) + 1} states, but --states is {states}. "
             "Leave one of them out."
         )
-    tables, account = _open(paths, slot_ms), Account()
+    tables, account = _open(paths, options, slot_ms), Account()
     series = _read_series(tables, options, account, as_numbers=options.edges is not None)
     binned_account = deepcopy(account)
     bins = bin_values(series.numbers, series.texts, options.edges, states, binned_account)
@@ -88,7 +89,7 @@ def load_numbers(
         raise UserError("--edges cuts numbers into states. Leave it out to follow the numbers.")
     if len(wanted) > MAX_COLUMNS_READ:
         raise UserError(f"A node has at most {MAX_COLUMNS_READ} values. Give fewer of --column.")
-    tables, account = _open(paths, slot_ms), Account()
+    tables, account = _open(paths, options, slot_ms), Account()
     all_series = []
     for column in wanted or [None]:
         own_account = Account()
@@ -106,11 +107,11 @@ def load_numbers(
     return _numbers(all_series, held, history, account)
 
 
-def _open(paths: Paths, slot_ms: int | None) -> list[Table]:
+def _open(paths: Paths, options: ReadOptions, slot_ms: int | None) -> list[Table]:
     if slot_ms is not None and slot_ms < 1:
         raise UserError("--slot must be at least 1ms.")
     allowance = Allowance.full()
-    if not (tables := [open_table(Path(path), allowance) for path in paths]):
+    if not (tables := [open_table(Path(path), allowance, options) for path in paths]):
         raise UserError("Give at least one file to read.")
     return tables
 
@@ -122,6 +123,7 @@ def _read_series(
     stamps = read_stamps(rows, options, account)
     time_ms = steady_times_ms(rows, stamps, options.timezone, account)
     values = read_values(rows, ~np.isnan(time_ms), options.decimal, as_numbers, account)
+    refuse_blend(rows, time_ms, values.numbers, is_text=values.texts is not None)
     used = order_rows(rows, time_ms, values.numbers, account)
     _check_enough(time_ms[used], account)
 
@@ -129,7 +131,7 @@ def _read_series(
     in_name = _UNIT_IN_NAME.fullmatch(rows.name)
     in_cell = _UNIT_IN_CELL.fullmatch(rows.values[first].strip())
     return _Series(
-        name=in_name[1] if in_name else rows.name,
+        name=(in_name[1] if in_name else rows.name).removeprefix("values."),
         unit=(in_cell and in_cell[1]) or (in_name and in_name[2]) or None,
         time_ms=time_ms[used].astype(np.int64),
         numbers=values.numbers[used],

@@ -18,6 +18,7 @@ _MAX_BYTES = 1_000_000
 # Leaves room for thirds rounded to two places.
 _ROW_SUM_TOLERANCE = 0.0101
 _REMARK = re.compile(r"^[ \t]*(?:#(?![A-Z/0]+[!?])|//|```).*", re.MULTILINE)
+_TOTAL = re.compile(r"(?:grand |row |column )?(?:totals?|sums?|summe|Σ):?", re.IGNORECASE)
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(%?)")
 
 
@@ -41,7 +42,9 @@ def load_matrix(path: Path) -> NamedMatrix:
         if len(text) > _MAX_BYTES:
             raise UserError(f"it unpacks to over {_MAX_BYTES / 1e6:g} MB, so it is not a matrix.")
         is_json = text.lstrip().startswith(("[", "{"))
-        names, rows = _json_rows(text) if is_json else _without_names(_table_rows(text))
+        names, rows = (
+            _json_rows(text) if is_json else _without_names(_without_totals(_table_rows(text)))
+        )
         matrix = _checked(rows)
     except UserError as error:
         raise UserError(f"{file_name}: {error}") from error
@@ -84,6 +87,16 @@ def _table_rows(text: str) -> list[_Row]:
     return rows
 
 
+def _without_totals(rows: list[_Row]) -> list[_Row]:
+    """Takes off a last row and a last column that are headed Total or Sum."""
+    if rows and any(map(_TOTAL.fullmatch, rows[-1].cells[:1])):
+        rows = rows[:-1]
+    for header, row in enumerate(rows):
+        if row.cells[1:] and _TOTAL.fullmatch(row.cells[-1]):
+            return [_Row(place, cells[:-1]) for place, cells in rows[header:]]
+    return rows
+
+
 def _without_names(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
     """Takes off title rows, a header and a first column of names, and returns the names."""
     has_chances = [any(_NUMBER.fullmatch(cell) for cell in row.cells[1:]) for row in rows]
@@ -122,7 +135,8 @@ def _checked(rows: list[_Row]) -> Floats:
         if len(cells) != len(rows):
             raise UserError(
                 f"{place} has {counted(len(cells), 'cell')}, but there are {len(rows)} rows. "
-                "The matrix must be square, but for any names in its first row and column."
+                "The matrix must be square, but for any names in its first row and column. "
+                "Take out any totals, or head them Total."
             )
     matrix = np.array([[_chance(cell, place) for cell in cells] for place, cells in rows])
     sums = matrix.sum(axis=1)

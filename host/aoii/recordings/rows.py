@@ -1,4 +1,4 @@
-"""The time and value cells of one sensor, gathered from all the files of a recording."""
+"""Gathers the time and value cells of one sensor from all the files of a recording."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,17 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
-from aoii.recordings.cells import plain
-from aoii.recordings.columns import Columns, choose_columns
+from aoii.recordings.cells import pick, plain
+from aoii.recordings.columns import VALUE_NAMES, Columns, choose_columns
 from aoii.recordings.options import ReadOptions
 from aoii.recordings.table import Table
 from aoii.recordings.wording import Account, Skip, listed, quoted
 
+_ANY_ENTITY = "*"
+
 
 @dataclass(frozen=True)
 class Source:
-    file_name: str
-    delimiter: str
+    table: Table
     rows: slice
 
 
@@ -32,10 +33,12 @@ class Rows:
     lines: list[int] = field(default_factory=list)
     stamps: list[str] = field(default_factory=list)
     values: list[str] = field(default_factory=list)
+    labels: dict[str, list[str]] = field(default_factory=dict)
+    """By name or position, the columns that might still tell several sensors apart."""
 
     def describe(self, row: int, cells: list[str]) -> str:
-        source = next(source for source in self.sources if row < source.rows.stop)
-        return f"{quoted(cells[row].strip())} in {source.file_name} line {self.lines[row]}"
+        table = next(source.table for source in self.sources if row < source.rows.stop)
+        return f"{quoted(cells[row].strip())} in {table.file_name} line {self.lines[row]}"
 
     def skip(
         self, account: Account, reason: Skip, rows: NDArray[np.intp], cells: list[str]
@@ -47,75 +50,100 @@ class Rows:
 def gather_rows(tables: Sequence[Table], options: ReadOptions, account: Account) -> Rows:
     rows = Rows()
     entities: set[str] = set()
-    wanted = None
+    choices: set[str] = set()
+    found: set[str] = set()
     for table in tables:
         columns = choose_columns(table, options)
-        lines, stamps, values, names = _read_cells(table, columns, account)
-        spellings = set(names)
-        entities.update(map(str.strip, spellings))
-        if (wanted := columns.wanted_entity) is not None:
-            meant = _spellings_meant(wanted, spellings)
-            kept = [name in meant for name in names]
-            if False in kept:
-                account.skip(Skip.OTHER_ENTITY, kept.count(False), quoted(names[kept.index(False)]))
-                lines = list(compress(lines, kept))
-                stamps, values = list(compress(stamps, kept)), list(compress(values, kept))
-        header = table.names[columns.value] or f"column {columns.value + 1}"
-        rows.name = wanted if wanted and plain(header) in ("state", "value") else header
-        span = slice(len(rows.lines), len(rows.lines) + len(lines))
-        rows.sources.append(Source(table.file_name, table.delimiter, span))
-        rows.lines += lines
-        rows.stamps += stamps
-        rows.values += values
-    _check_entity(sorted(entities - {""}), wanted)
+        lines, stamps, values, labels = _read_cells(table, columns, account)
+        spellings = {index: set(cells) for index, cells in labels.items()}
+        kept = np.ones(len(lines), bool)
+        for index, name in columns.wanted:
+            searched = columns.labels if index is None else [index]
+            meant = {each: _spellings_meant(name, spellings[each]) for each in searched}
+            if (holder := next((each for each in searched if meant[each]), None)) is None:
+                choices.update(*(spellings[each] for each in searched[:1]))
+                account.skip(Skip.OTHER_ENTITY, int(kept.sum()), f"those of {table.file_name}")
+                kept[:] = False
+                continue
+            found.add(name)
+            if spellings[holder] != meant[holder]:
+                matches = np.fromiter(map(meant[holder].__contains__, labels[holder]), bool)
+                if len(others := np.flatnonzero(kept & ~matches)):
+                    account.skip(Skip.OTHER_ENTITY, len(others), quoted(labels[holder][others[0]]))
+                kept &= matches
+        settled = [index for index, _ in columns.wanted]
+
+        own = np.flatnonzero(kept)
+        start = len(rows.lines)
+        rows.sources.append(Source(table, slice(start, start + len(own))))
+        rows.lines += pick(lines, own)
+        rows.stamps += pick(stamps, own)
+        rows.values += pick(values, own)
+        for index in (index for index in labels if index not in settled):
+            cells = rows.labels.setdefault(table.names[index] or str(index + 1), [])
+            cells += [""] * (start - len(cells)) + pick(labels[index], own)
+        if columns.entity is not None and not columns.wanted:
+            entities.update(map(str.strip, set(compress(labels[columns.entity], values))))
+        rows.name = table.names[columns.value] or f"column {columns.value + 1}"
+        if plain(rows.name) in VALUE_NAMES and columns.wanted:
+            rows.name = columns.wanted[-1][1]
+
+    for cells in rows.labels.values():
+        cells += [""] * (len(rows.lines) - len(cells))
+    wanted = [name for _, name in columns.wanted]
+    if missing := [name for name in wanted if name not in found]:
+        raise _no_such_entity(missing[0], sorted(set(map(str.strip, choices)) - {""}), table)
+    if wanted and not rows.lines:
+        raise UserError(f"No row has all of {listed(wanted)}. Each --entity narrows the rows.")
+    if len(names := sorted(entities - {""})) > 1:
+        raise UserError(
+            f"The recording has several entities: {listed(names)}. Pick one with --entity."
+        )
     return rows
 
 
 def _read_cells(
     table: Table, columns: Columns, account: Account
-) -> tuple[list[int], list[str], list[str], list[str]]:
-    """Line numbers, stamps, values and entity names, the last empty if the table has none."""
-    entity = [] if columns.entity is None else [columns.entity]
+) -> tuple[list[int], list[str], list[str], dict[int, list[str]]]:
+    """The line numbers, time stamps and values of a table, and its columns of labels."""
     # Home Assistant gives each kind of entity its own number of cells.
-    lines, (values, *cells) = table.read(
-        [columns.value, *columns.time, *entity],
+    lines, cells = table.read(
+        [columns.value, *columns.time, *columns.labels],
         account,
-        allow_short=bool(entity),
-        repetitive=columns.entity,
+        allow_short=columns.entity is not None,
+        repetitive=columns.labels,
     )
-    names = cells.pop() if entity else []
-    stamps = cells[0] if len(cells) == 1 else list(map(_join_stamp, *cells))
-    of_entity = f" of {quoted(columns.wanted_entity)}" if columns.wanted_entity else ""
+    time_format = columns.time_format
+    if table.is_ours and table.names[columns.time[0]] == "time_utc":
+        time_format += " UTC"
+    stamps = cells[columns.time[0]]
+    if time_format != "{}":
+        parts = zip(*(map(str.strip, cells[index]) for index in columns.time), strict=True)
+        # A date whose time of day is missing would pass for midnight.
+        stamps = [time_format.format(*row) if all(row) else "" for row in parts]
+    names = [name for _, name in columns.wanted if name != _ANY_ENTITY]
     account.note(
-        f"Values{of_entity} are from column {table.label(columns.value)}, "
-        f"times from {' and '.join(map(table.label, columns.time))}."
+        f"Values{f' of {listed(names)}' if names else ''} are from column "
+        f"{table.label(columns.value)}, times from {' and '.join(map(table.label, columns.time))}."
     )
-    return lines, stamps, values, names
-
-
-def _join_stamp(*parts: str) -> str:
-    # A date alone would pass for midnight.
-    return " ".join(parts) if all(map(str.strip, parts)) else ""
+    return lines, stamps, cells[columns.value], {index: cells[index] for index in columns.labels}
 
 
 def _spellings_meant(wanted: str, spellings: set[str]) -> set[str]:
-    """Letter case counts only where it tells two entities apart."""
-    alike = {name for name in spellings if plain(name) == plain(wanted)}
-    if exact := {name for name in alike if name.strip() == wanted.strip()}:
+    """The cells that name the wanted entity. Letter case counts only where it tells two apart."""
+    if exact := {name for name in spellings if name.strip() == wanted.strip()}:
         return exact
+    alike = {name for name in spellings if plain(name) == plain(wanted)}
     if len(rivals := sorted(set(map(str.strip, alike)))) > 1:
         raise UserError(
             f"--entity {quoted(wanted)} fits {listed(rivals)}. Spell it as one of them."
         )
-    return alike
+    return spellings if wanted == _ANY_ENTITY else alike
 
 
-def _check_entity(names: list[str], wanted: str | None) -> None:
-    if wanted is None and len(names) > 1:
-        raise UserError(
-            f"The recording has several entities: {listed(names)}. Pick one with --entity."
-        )
-    if wanted is not None and plain(wanted) not in map(plain, names):
-        nearest = get_close_matches(wanted, names[:1000], n=1)
-        hint = f"Did you mean {quoted(nearest[0])}?" if nearest else f"It has {listed(names)}."
-        raise UserError(f"The recording has no column or entity {quoted(wanted)}. {hint}")
+def _no_such_entity(wanted: str, names: list[str], table: Table) -> UserError:
+    if nearest := get_close_matches(wanted, names[:1000], n=1):
+        hint = f"Did you mean {quoted(nearest[0])}?"
+    else:
+        hint = table.choices() + (f" Its rows name {listed(names)}." if names else "")
+    return UserError(f"The recording has no column or entity {quoted(wanted)}. {hint}")

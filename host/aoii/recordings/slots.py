@@ -68,14 +68,14 @@ class _Pace(NamedTuple):
 
 
 def _pace(steps_ms: NDArray[np.int64]) -> _Pace:
-    if period_ms := _period_ms(steps_ms):
-        return _Pace(period_ms, period_ms, steady=True)
+    if steady_ms := period_ms(steps_ms):
+        return _Pace(steady_ms, steady_ms, steady=True)
     # Rows that come on change: most changes should get a slot of their own.
     short_ms, usual_ms = np.quantile(steps_ms, [0.25, 0.9], method="lower").tolist()
     return _Pace(max(ms for ms in _ROUND_SLOTS_MS if ms <= short_ms), usual_ms, steady=False)
 
 
-def _period_ms(steps_ms: NDArray[np.int64]) -> int | None:
+def period_ms(steps_ms: NDArray[np.int64]) -> int | None:
     """The spacing that most readings keep, if they keep one, rounded as its owner would set it."""
     median_ms = np.quantile(steps_ms, 0.5, method="lower")
     on_time_ms = steps_ms[np.abs(steps_ms - median_ms) <= 2 * _JITTER * median_ms]

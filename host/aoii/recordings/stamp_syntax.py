@@ -77,7 +77,8 @@ def read_surroundings(stamp: str) -> Surroundings | None:
     text = _WEEKDAY.sub(" ", f"{stamp[:start].lower()} {match['rest']}")
     compact = _COMPACT_DATE.fullmatch(text)
     fields = list(compact.groups()) if compact else _DATE_FIELD.findall(text)
-    if len(fields) != 3:
+    # Three short numbers with only spaces between them are more likely three cells.
+    if len(fields) != 3 or (not clock and fields == text.split() and max(map(len, fields)) < 3):
         return None
     orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
     days = {order: day for order in orders if (day := _day(fields, order)) is not None}
@@ -120,10 +121,6 @@ def is_unix_count(count: float) -> bool:
 
 def is_dated(cell: str) -> bool:
     return read_surroundings(cell) is not None
-
-
-def has_clock(cell: str) -> bool:
-    return bool(find_clock(cell))
 
 
 def is_clock(cell: str) -> bool:

@@ -6,11 +6,12 @@ columns asked for are kept.
 
 import csv
 import io
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, islice
+from itertools import accumulate, compress, islice, pairwise
 from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
@@ -18,27 +19,31 @@ from typing import NamedTuple
 from aoii.errors import UserError
 from aoii.recordings.cells import is_number, is_time, is_time_name, plain
 from aoii.recordings.decoding import Allowance, read_utf8
-from aoii.recordings.options import MAX_COLUMNS, MAX_LINE_BYTES
-from aoii.recordings.thingspeak import feed_as_csv
+from aoii.recordings.json_rows import json_as_csv
+from aoii.recordings.options import MAX_COLUMNS, MAX_LINE_BYTES, ReadOptions
+from aoii.recordings.stamp_syntax import is_clock
 from aoii.recordings.wording import Account, Skip, listed, printable, quoted
 
 # Few enough that a batch is freed before it wakes the garbage collector.
 _BATCH_ROWS = 250
 # A comma may be a decimal mark and a space may be part of a time, so they come last.
 _DELIMITERS = "\t;|, "
+_INFLUX_ANNOTATION = re.compile(rb"^#(?:group|datatype|default)[,; ].*", re.MULTILINE)
+# A spreadsheet that took each row for one cell saves it in quotes.
+_QUOTED_ROW = re.compile(rb'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _SAMPLE_ROWS = 200
 _SNIFFED_CELLS = 30
 _SAMPLE_BYTES = 10 * MAX_LINE_BYTES
 
 
-class Batch(NamedTuple):
+class _Batch(NamedTuple):
     """Rows come in batches so that a run of sound ones needs no work for each row."""
 
     lines: Sequence[int]
     rows: list[list[str]]
 
 
-def batches(text: bytes, delimiter: str, file_name: str) -> Iterator[Batch]:
+def _batches(text: bytes, delimiter: str, file_name: str) -> Iterator[_Batch]:
     source = map(bytes.decode, io.BytesIO(text))
     reader = csv.reader(source, delimiter=delimiter, skipinitialspace=True)
     while True:
@@ -56,7 +61,7 @@ def batches(text: bytes, delimiter: str, file_name: str) -> Iterator[Batch]:
             for line, cells in zip(lines, rows, strict=True):
                 if _swallows_rows(cells, delimiter):
                     raise _open_quote(file_name, line)
-        yield Batch(lines, rows)
+        yield _Batch(lines, rows)
 
 
 def _height(cells: list[str]) -> int:
@@ -95,26 +100,39 @@ class Table:
     usual_width: int
     """How many cells nearly every row fills. A shorter row has lost some."""
 
-    def find(self, wanted: str) -> int | None:
-        """The index of the column with that name, or else at that position from 1."""
-        for spelling in (str.strip, plain):
-            found = [i for i, name in enumerate(self.names) if spelling(name) == spelling(wanted)]
-            if len(found) > 1 and wanted.strip():
-                raise UserError(
-                    f"{self.file_name} has several columns named {quoted(wanted)}. "
-                    f"Give a position instead: {' or '.join(str(i + 1) for i in found)}."
-                )
-            if len(found) == 1:
-                return found[0]
+    @property
+    def is_ours(self) -> bool:
+        """Whether `aoii export` or `--json-lines` wrote the file."""
+        return {"node", "slot"} <= set(self.names) and bool({"time_utc", "event"} & {*self.names})
+
+    def find(self, wanted: str, *, loosely: bool = False) -> int | None:
+        """The index of the column with that name or position from 1, or with that in its name."""
         positions = [str(index + 1) for index in range(len(self.names))]
-        return positions.index(wanted.strip()) if wanted.strip() in positions else None
+        names = [plain(name).removeprefix("values.") for name in self.names]
+        word = re.escape(plain(wanted).removeprefix("values."))
+        searches = [
+            [name.strip() == wanted.strip() for name in self.names],
+            [plain(name) == plain(wanted) for name in self.names],
+            [position == wanted.strip() for position in positions],
+        ]
+        if loosely and any(map(str.isalpha, wanted)):
+            patterns = (word, rf"(.*\.)?{word}( ?[(\[].*)?", rf"(.*[\W_])?{word}([\W_].*)?")
+            searches += [[bool(re.fullmatch(each, name)) for name in names] for each in patterns]
+        found = next((list(compress(positions, fits)) for fits in searches if any(fits)), [])
+        if len(found) > 1 and wanted.strip():
+            raise UserError(
+                f"{quoted(wanted)} fits several columns of {self.file_name}: "
+                f"{listed([self.names[int(position) - 1] for position in found])}. "
+                f"Give a whole name or a position: {' or '.join(found)}."
+            )
+        return int(found[0]) - 1 if len(found) == 1 else None
 
     def label(self, index: int) -> str:
         return quoted(self.names[index]) if self.names[index] else str(index + 1)
 
     def choices(self) -> str:
         if any(self.names):
-            return f"Its columns are {listed([name for name in self.names if name])}."
+            return f"Its columns are {listed([name for name in self.names if name], 40)}."
         return f"It has no header, so count from 1 in its first row: {listed(self.sample[0])}."
 
     def sample_of(self, index: int) -> list[str]:
@@ -126,26 +144,28 @@ class Table:
         account: Account,
         *,
         allow_short: bool = False,
-        repetitive: int | None = None,
-    ) -> tuple[list[int], list[list[str]]]:
+        repetitive: Sequence[int] = (),
+    ) -> tuple[list[int], dict[int, list[str]]]:
         """The line number of each whole row, and the cells of the columns at `indices`.
 
-        Equal cells of the `repetitive` column share one string, which saves memory and time.
+        Equal cells of a `repetitive` column share one string, which saves memory and time.
         """
+        if any(self.names) and not self.names[-1] and self.sample_of(-1):
+            account.note(f"{self.file_name} has more cells than names, so its last have none.")
         account.skip(Skip.TITLE, self.title_rows, f"the top of {self.file_name}")
         least_width = 1 if allow_short else self.usual_width
         lines: list[int] = []
-        columns: list[list[str]] = [[] for _ in indices]
-        for batch in batches(self.text, self.delimiter, self.file_name):
+        columns: dict[int, list[str]] = {index: [] for index in indices}
+        for batch in _batches(self.text, self.delimiter, self.file_name):
             if not self._is_sound(batch):
                 batch = self._mend(batch, least_width, account)
             lines += batch.lines
-            for column, index in zip(columns, indices, strict=True):
+            for index, column in columns.items():
                 cells = map(itemgetter(index), batch.rows)
-                column.extend(map(sys.intern, cells) if index == repetitive else cells)
+                column.extend(map(sys.intern, cells) if index in repetitive else cells)
         return lines, columns
 
-    def _is_sound(self, batch: Batch) -> bool:
+    def _is_sound(self, batch: _Batch) -> bool:
         return (
             batch.lines[0] >= self.first_line
             and set(map(len, batch.rows)) == {len(self.names)}
@@ -153,7 +173,7 @@ class Table:
             and self.names not in batch.rows
         )
 
-    def _mend(self, batch: Batch, least_width: int, account: Account) -> Batch:
+    def _mend(self, batch: _Batch, least_width: int, account: Account) -> _Batch:
         """The batch's rows of data, each at least as wide as the table."""
         width = len(self.names)
         lines, rows = [], []
@@ -167,27 +187,48 @@ class Table:
             else:
                 lines.append(line)
                 rows.append(cells + [""] * (width - len(cells)))
-        return Batch(lines, rows)
+        return _Batch(lines, rows)
 
 
-def open_table(path: Path, allowance: Allowance) -> Table:
+def open_table(path: Path, allowance: Allowance, options: ReadOptions) -> Table:
     name = printable(str(path))
     text = read_utf8(path, allowance)
-    if text[:100].lstrip().startswith(b"{"):
-        text = feed_as_csv(text, name)
-    delimiter, rows = _split_sample(text, name)
+    if from_json := json_as_csv(text, name):
+        names, text = from_json
+        if not (rows := _sample(text, ",", name)):
+            raise UserError(f"{name} has no rows of readings. Its JSON objects hold no values.")
+        sample = [(cells + [""] * len(names))[: len(names)] for _, cells in rows]
+        return Table(name, text, ",", names, sample, first_line=1, title_rows=0, usual_width=1)
+
+    if max(map(len, io.BytesIO(text)), default=0) > MAX_LINE_BYTES:
+        raise UserError(
+            f"{name} has a line past the limit of {MAX_LINE_BYTES:,} bytes. "
+            "Give a table with one reading on each line."
+        )
+    if text[:100].lstrip().startswith(b"#"):
+        text = _INFLUX_ANNOTATION.sub(b"", text)
+    if all(map(_QUOTED_ROW.fullmatch, text[:MAX_LINE_BYTES].split(b"\n", 4)[1:4] or [b""])):
+        text = _QUOTED_ROW.sub(lambda row: row[1].replace(b'""', b'"'), text)
+    delimiter = options.delimiter or _find_delimiter(text)
+    rows = _sample(text, delimiter, name)
     key = _key_column(rows)
     start = _first_data_row(rows, key)
     if key is None or start is None:
         raise UserError(
             f"{name} has no rows of readings. It needs a time and a value on each line, "
-            "with a comma, a semicolon or a tab between them."
+            "with a comma, a semicolon, a tab or the --delimiter between them."
         )
     body = [row.cells for row in rows[start:] if _is_data(row.cells, key)]
     filled_widths = sorted(_filled_width(cells) for cells in body)
     header = _header([row.cells for row in rows[:start]], body, key)
     if header:
-        names = _align(header, body, key, name, delimiter)
+        names = _align(header, body, key)
+        if (
+            delimiter == ","
+            and options.decimal != "point"
+            and not _has_row_labels(header, body, key)
+        ):
+            _refuse_cut_numbers(header, body, name)
     else:
         names = [""] * Counter(map(len, body)).most_common(1)[0][0]
     return Table(
@@ -202,40 +243,36 @@ def open_table(path: Path, allowance: Allowance) -> Table:
     )
 
 
-def _split_sample(text: bytes, name: str) -> tuple[str, list[_Row]]:
+def _find_delimiter(text: bytes) -> str:
     """The first delimiter that cuts times, or else numbers, out of about as many rows as any."""
-    head = text[:_SAMPLE_BYTES]
-    if max(map(len, io.BytesIO(text)), default=0) > MAX_LINE_BYTES:
-        raise UserError(
-            f"{name} has a line past the limit of {MAX_LINE_BYTES:,} bytes. "
-            "Give a table with one reading on each line."
-        )
     # Quotes are checked once the delimiter is known; here one bad line must not hide the rest.
-    lines = list(islice(filter(bytes.strip, io.BytesIO(head)), _SAMPLE_ROWS))
-    decoded = [line.decode(errors="replace") for line in lines]
+    head = islice(filter(bytes.strip, io.BytesIO(text[:_SAMPLE_BYTES])), _SAMPLE_ROWS)
+    lines = [line.decode(errors="replace") for line in head]
     splits = {
-        delimiter: [
-            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in decoded
-        ]
-        for delimiter in _DELIMITERS
+        mark: [next(csv.reader([line], delimiter=mark, skipinitialspace=True)) for line in lines]
+        for mark in _DELIMITERS
     }
     for looks_right in (is_time, is_number):
         scores = {
-            delimiter: sum(
-                len(cells) > 1 and any(map(looks_right, cells[:_SNIFFED_CELLS])) for cells in rows
-            )
-            for delimiter, rows in splits.items()
+            mark: sum(len(row) > 1 and any(map(looks_right, row[:_SNIFFED_CELLS])) for row in rows)
+            for mark, rows in splits.items()
         }
         if 2 * (best := max(scores.values())) >= min(len(lines), 20):
             break
-    delimiter = next(d for d in _DELIMITERS if scores[d] >= 0.6 * best)
-    rows = (row for batch in batches(text, delimiter, name) for row in zip(*batch, strict=True))
+        spaced = [cells for cells in map(str.split, lines) if cells[1:]]
+        if 2 * sum(all(map(is_number, cells)) for cells in spaced) > len(lines):
+            splits[","] = []  # The commas are inside the numbers.
+    return next(mark for mark in _DELIMITERS if scores[mark] >= 0.6 * best)
+
+
+def _sample(text: bytes, delimiter: str, name: str) -> list[_Row]:
+    rows = (row for batch in _batches(text, delimiter, name) for row in zip(*batch, strict=True))
     sample = list(islice((row for row in rows if any(row[1])), _SAMPLE_ROWS))
     if any(len(cells) > MAX_COLUMNS for _, cells in sample):
         raise UserError(
             f"{name} is past the limit of {MAX_COLUMNS} columns. Leave out the unused ones."
         )
-    return delimiter, [_Row(line, [cell.strip() for cell in cells]) for line, cells in sample]
+    return [_Row(line, [cell.strip() for cell in cells]) for line, cells in sample]
 
 
 def _key_column(rows: list[_Row]) -> int | None:
@@ -286,20 +323,31 @@ def _header(above: list[list[str]], body: list[list[str]], key: int) -> list[str
     )
 
 
-def _align(
-    header: list[str], body: list[list[str]], key: int, name: str, delimiter: str
-) -> list[str]:
+def _align(header: list[str], body: list[list[str]], key: int) -> list[str]:
+    """A name for each column of the rows, where the header has fewer."""
     width = sorted(map(_filled_width, body))[len(body) // 2]
     if _has_row_labels(header, body, key):
         return ["", *header]
-    if width <= len(header):
-        return header
-    if delimiter == " " and width == len(header) + 1 and is_time(" ".join(body[0][key : key + 2])):
-        return [*header[: key + 1], "", *header[key + 1 :]]
-    raise UserError(
-        f"{name} has {len(header)} names in its header but {width} cells in its rows, such as "
-        f"{listed(body[0])}. Name every column, and quote values that contain the delimiter."
+    is_split = len(body[0]) > key + 1 and is_clock(body[0][key + 1])
+    if width > len(header) and is_split and not any(map(is_time_name, header[key + 1 : key + 2])):
+        header = [*header[: key + 1], "", *header[key + 1 :]]  # One name for a date and a clock.
+    return header + [""] * (width - len(header))
+
+
+def _refuse_cut_numbers(header: list[str], body: list[list[str]], name: str) -> None:
+    """Stops where cells with no name may be the decimals of numbers that a comma cut in two."""
+    typical = sorted(body, key=len)[len(body) // 2]
+    extra = len(typical) - (not typical[-1]) - len(header)
+    pairs = sum(
+        left.lstrip("-").isdecimal() and right.isdecimal() for left, right in pairwise(typical)
     )
+    has_point = any("." in cell and is_number(cell) for cell in typical)
+    if 0 < extra <= min(pairs, len(header) - 1) and not has_point:
+        raise UserError(
+            f"{name} has {len(header)} names in its header but {len(typical)} cells in its rows, "
+            f"such as {listed(typical)}. If its numbers have decimal commas, put them in quotes. "
+            "If they are whole, give --decimal point."
+        )
 
 
 def _has_row_labels(header: list[str], body: list[list[str]], key: int) -> bool:

@@ -42,7 +42,7 @@ def steady_times_ms(
     for source in rows.sources:
         own = oldest_first(source.rows.start + np.flatnonzero(local[source.rows]), stamps.clock_ms)
         if len(own) and zone:
-            offset_ms[own] = _zone_offsets_ms(stamps.clock_ms[own], zone)
+            offset_ms[own] = _zone_offsets_ms(stamps.clock_ms[own], zone, account)
         elif len(own) and not stamps.zone_names:
             _refuse_clock_change(rows, own, stamps.clock_ms[own])
     rows.skip(account, Skip.CLOCK_CHANGE, np.flatnonzero(np.isnan(offset_ms)), rows.stamps)
@@ -81,8 +81,10 @@ def _refuse_clock_change(rows: Rows, own: NDArray[np.intp], clock_ms: NDArray[np
             )
 
 
-def _zone_offsets_ms(clock_ms: NDArray[np.float64], zone: ZoneInfo) -> NDArray[np.float64]:
-    """NaN for a time that the clocks skip, or that they repeat if the rows do not tell which."""
+def _zone_offsets_ms(
+    clock_ms: NDArray[np.float64], zone: ZoneInfo, account: Account
+) -> NDArray[np.float64]:
+    """Each time's offset from UTC. NaN in a skipped hour, and in a repeated one out of order."""
     days, day_of_row = np.unique(clock_ms // DAY_MS * DAY_MS, return_inverse=True)
     offsets_ms = _offsets_ms(days, zone, fold=0)
     changes = np.flatnonzero(offsets_ms != _offsets_ms(days + DAY_MS, zone, fold=1))
@@ -95,6 +97,11 @@ def _zone_offsets_ms(clock_ms: NDArray[np.float64], zone: ZoneInfo) -> NDArray[n
         twice = np.flatnonzero(early > late)
         if turn := _second_pass(clock_ms[own[twice]]):
             offsets_ms[own[twice]] = np.concatenate([early[twice[:turn]], late[twice[turn:]]])
+        elif len(twice) and (np.diff(clock_ms[own[twice]]) >= 0).all():
+            offsets_ms[own[twice]] = early[twice]
+            account.note(
+                "An hour that the clocks repeat was logged once, and is taken as the first."
+            )
     return offsets_ms
 
 
@@ -154,7 +161,7 @@ def _note_disorder(
             f"{rows.describe(int(backward[0]), rows.stamps)}."
         )
     spans = sorted(
-        (time_ms[own].min(), time_ms[own].max(), source.file_name)
+        (time_ms[own].min(), time_ms[own].max(), source.table.file_name)
         for source, own in zip(rows.sources, by_file, strict=True)
         if len(own)
     )

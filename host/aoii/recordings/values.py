@@ -116,7 +116,9 @@ def read_values(
 ) -> Values:
     """Reads the values of the rows that have a time."""
     texts = plain_cells(rows.values)
-    missing = np.fromiter(map(_NO_VALUE.__contains__, texts), bool, len(texts))
+    # In our own files a missing value is empty, and "unknown" is a state that a user named.
+    no_value = {""} if all(source.table.is_ours for source in rows.sources) else _NO_VALUE
+    missing = np.fromiter(map(no_value.__contains__, texts), bool, len(texts))
     rows.skip(account, Skip.NO_VALUE, np.flatnonzero(timed & missing), rows.values)
     present = timed & ~missing
 
@@ -149,7 +151,7 @@ def _read_source(
     return read_numerals(
         pick(texts, held),
         decimal,
-        source.delimiter,
+        source.table.delimiter,
         lambda index: rows.describe(int(held[index]), rows.values),
     )
 

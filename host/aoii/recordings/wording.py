@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 _LONGEST_QUOTE = 60
-_LONGEST_LIST = 12
 
 
 def printable(text: str) -> str:
@@ -23,9 +22,9 @@ def quoted(text: str) -> str:
     return f"'{printable(shortened(text))}'"
 
 
-def listed(texts: Sequence[str]) -> str:
-    shown = ", ".join(quoted(text) for text in texts[:_LONGEST_LIST])
-    more = len(texts) - _LONGEST_LIST
+def listed(texts: Sequence[str], most: int = 12) -> str:
+    shown = ", ".join(quoted(text) for text in texts[:most])
+    more = len(texts) - most
     return f"{shown} and {more:,} more" if more > 0 else shown
 
 
@@ -49,6 +48,8 @@ class Skip(StrEnum):
 
 @dataclass
 class Account:
+    """The reader's assumptions and skipped rows, kept so that nothing happens in silence."""
+
     notes: list[str] = field(default_factory=list)
     skipped: dict[Skip, int] = field(default_factory=dict)
     examples: dict[Skip, str] = field(default_factory=dict)

@@ -181,7 +181,6 @@ def test_entities_are_never_mixed(load):
 
 def test_any_column_can_name_the_entity(load):
     text = "time,room,value\n" + BODY.replace(",", ",hall,") + BODY.replace(",", ",attic,1")
-    assert "--entity COLUMN=NAME" in "".join(load(text).summary())
     assert load(text, entity="room=hall", edges=(20,)).states.tolist() == STATES
 
 

@@ -54,6 +54,12 @@ def test_bad_options_are_explained(arguments, message):
         run(arguments)
 
 
+def test_columns_and_entities_may_be_repeated():
+    options = run("--column a --column b --entity x=1 --entity y=2 --delimiter tab")["read_options"]
+    assert options == ReadOptions(column=("a", "b"), entity=("x=1", "y=2"), delimiter="\t")
+    assert run("")["read_options"] == ReadOptions()
+
+
 def test_the_options_load_without_numpy():
     code = "import sys, aoii.cli.recording_options; print('numpy' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"

@@ -166,10 +166,16 @@ def test_the_end_of_summer_time_is_not_sorted_away(load):
         load(table(f"2024-10-27 0{hour}:00" for hour in (1, 2, 2, 3)))
 
 
-def test_times_lost_in_a_clock_change_are_counted(load):
-    for day in ("2024-03-31", "2024-10-27"):
-        recording = load(table(f"{day} 0{hour}:30" for hour in range(1, 5)), timezone=PARIS)
-        assert recording.skipped == {Skip.CLOCK_CHANGE: 1}
+def test_a_time_that_the_clocks_skip_is_counted(load):
+    recording = load(table(f"2024-03-31 0{hour}:30" for hour in range(1, 5)), timezone=PARIS)
+    assert recording.skipped == {Skip.CLOCK_CHANGE: 1}
+
+
+def test_a_repeated_hour_that_was_logged_once_is_kept(load):
+    text = table(f"2024-10-27 0{hour}:30" for hour in range(1, 5))
+    recording = load(text, timezone=PARIS, slot_ms=HOUR_MS)
+    assert (recording.states.tolist(), recording.skipped) == ([0, 1, 1, 0, 1], {})
+    assert "logged once" in "".join(recording.summary())
 
 
 @pytest.mark.parametrize("stray", ["1970-01-01", "2000-01-01", "2099-12-31", "2025-05-13"])
