@@ -53,6 +53,9 @@ FORMATS = {
     "thingspeak": Format(
         "created_at,entry_id,field1", lambda t, v: f"{t:%Y-%m-%d %H:%M:%S} UTC,1,{v}"
     ),
+    "json-lines": Format(
+        "", lambda t, v: f'{{"time": "{t:%Y-%m-%dT%H:%M:%SZ}", "object": {{"value": {v}}}}}'
+    ),
     "utf16-gzip": Format(
         "time,value",
         lambda t, v: f"{t:%Y-%m-%d %H:%M:%S},{v}",

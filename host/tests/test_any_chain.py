@@ -83,6 +83,8 @@ def written(tmp_path):
         ("0,99;0,01\r\n0,05;0,95\r\n", "01"),
         ("Door\n\ta\tb\na\t99%\t1%\nb\t5 %\t95%\n", "ab"),
         (",0,1\n0,0.99,0.01\n1,0.05,0.95\n", "01"),
+        (",a,b\na,0.99,0.01\nb,0.05,0.95\nTotal,1.04,0.96\n", "ab"),
+        (",a,b,Sum\na,0.99,0.01,1\nb,0.05,0.95,1\nSum,1.04,0.96,2\n", "ab"),
         (json.dumps(DOOR), "01"),
         (json.dumps({"matrix": DOOR}), "01"),
         (json.dumps({"matrix": DOOR, "states": ["a", "b"]}), "ab"),

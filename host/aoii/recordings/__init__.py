@@ -1,9 +1,9 @@
-"""Users' recordings, from files as people have them to one state for each slot.
+"""Reads users' recordings, from files as people have them to states or numbers for each slot.
 
-A file passes through `decoding` (bytes), `table` (rows), `columns` (which cells), `stamps` and
-`values` (what they mean), `zones` and `timeline` (order), `binning` (states) and `slots`. Each step
-settles what the data proves, writes what it assumed or left out in the `Account`, and refuses the
-rest.
+A file passes through `decoding` (bytes), `table` and `json_rows` (rows), `columns` and `rows`
+(which cells), `stamps` and `values` (what they mean), `blends` (one sensor only), `timeline`
+(order), `binning` (states) and `slots`. Each step settles what the data proves, writes what it
+assumed or left out in an `Account`, and refuses the rest. `loading` runs the steps.
 """
 
 from importlib import import_module
@@ -25,17 +25,10 @@ __all__ = [
     "load_recording",
 ]
 
-# Loaded on first use: they need numpy, and `aoii --help` needs only the options.
-_MODULES = {
-    "Numbers": "recording",
-    "Recording": "recording",
-    "load_numbers": "loading",
-    "load_link_trace": "link_trace",
-    "load_recording": "loading",
-}
-
 
 def __getattr__(name: str) -> Any:
-    if name not in _MODULES:
+    """Imports the readers on first use: they need numpy, and `aoii --help` does not."""
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_MODULES[name]}"), name)
+    module = "link_trace" if name == "load_link_trace" else "loading"
+    return getattr(import_module(f"{__name__}.{module}"), name)

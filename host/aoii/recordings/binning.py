@@ -1,4 +1,4 @@
-"""From values to states."""
+"""Cuts values into states: at given edges, at quantiles, or one state for each value."""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -18,7 +18,7 @@ _MOST_LEVELS = 16
 @dataclass(frozen=True)
 class Binning:
     states: NDArray[np.uint8]
-    """One for each reading."""
+    """The state of each reading."""
     names: tuple[str, ...]
     edges: tuple[float, ...] | None
 
@@ -30,7 +30,7 @@ def bin_values(
     state_count: int | None,
     account: Account,
 ) -> Binning:
-    """With `texts`, each number is an index into them."""
+    """Gives each reading its state. With `texts`, each number is an index into them."""
     if edges is not None:
         if texts is not None:
             raise UserError(f"--edges needs numbers, but the values are text: {listed(texts)}.")
@@ -85,7 +85,7 @@ def _cut(numbers: NDArray[np.float64], edges: tuple[float, ...]) -> Binning:
 def _quantile_edges(
     levels: NDArray[np.float64], counts: NDArray[np.intp], bins: int
 ) -> tuple[float, ...]:
-    """Each bin takes an equal share of what is left, so a common value leaves no bin empty."""
+    """Edges that give each bin an equal share of the remaining readings, so none is empty."""
     below = np.concatenate([[0], np.cumsum(counts)])
     edges = []
     cut = 0

@@ -81,7 +81,7 @@ def _are_two_sensors(
         return False  # The label only spells out the value.
     is_cut_from_value = 0 < gap <= own_step
     jumps = cross_step > _JUMP * own_step and not is_cut_from_value
-    is_one_clock = bool(period_ms(np.diff(time_ms).astype(np.int64)))
+    is_one_clock = bool(period_ms(np.diff(np.unique(time_ms)).astype(np.int64)))
     if _keeps_pace(times_a, times_b) and _keeps_pace(times_b, times_a):
         return jumps or not is_one_clock
     # Sensors that report at random take turns at random, whereas a state lasts or alternates.

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import takewhile
 
 from aoii.errors import UserError
 from aoii.recordings.cells import is_number, is_time, is_time_name, is_unix_time, plain
@@ -42,6 +43,10 @@ class Columns:
     wanted: list[tuple[int | None, str]]
     """The names that a row must have, each in the given column or else in any of `labels`."""
 
+    def searched_for(self, name: str) -> list[int]:
+        """The columns in which to look for a name. A bare number could turn up in any."""
+        return [index for index in self.labels if index == self.entity or not is_number(name)]
+
 
 def choose_columns(table: Table, options: ReadOptions) -> Columns:
     column = next(iter(options.columns), None)
@@ -55,14 +60,16 @@ def choose_columns(table: Table, options: ReadOptions) -> Columns:
 
     given = [index for index, _ in wanted if index is not None]
     entity = _entity_column(table, [*time, value])
-    bare_names = {plain(name) for index, name in wanted if index is None}
+    bare_names = {plain(name) for index, name in wanted if index is None and not is_number(name)}
     holders = [
         index
         for index in range(len(table.names))
         if bare_names and not bare_names.isdisjoint(map(plain, table.sample_of(index)))
     ]
     if value is None:
-        value = _value_column(table, [*time, entity, *given], column if not holders else None)
+        value = _value_column(
+            table, [*time, entity, *given, *holders], column if not holders else None
+        )
     if value in time:
         raise UserError(
             f"Column {table.label(value)} of {table.file_name} holds the times. "
@@ -71,6 +78,11 @@ def choose_columns(table: Table, options: ReadOptions) -> Columns:
     likely = [entity, *holders, *_label_columns(table, [*time, value])]
     labels = [*given, *(index for index in likely if index is not None and index != value)]
     return Columns(time, _time_format(table, time), value, entity, [*dict.fromkeys(labels)], wanted)
+
+
+def time_part(cell: str) -> str:
+    """One part of a time stamp. Data frames write a whole number as 14.0."""
+    return cell.strip().removesuffix(".0")
 
 
 def _no_such_column(table: Table, option: str, wanted: str) -> UserError:
@@ -126,7 +138,7 @@ def _named_parts(table: Table, counts: list[int]) -> list[int | None]:
     """The columns named year, month and day, then as many of hour to second as there are."""
     parts: list[int | None] = []
     for pattern, _ in _TIME_PARTS:
-        fitting = (i for i in counts if re.fullmatch(rf"#? ?({pattern})", plain(table.names[i])))
+        fitting = (index for index in counts if _is_named(table, index, pattern))
         parts.append(next((index for index in fitting if index not in parts), None))
     return parts[: [*parts, None].index(None, 3)]
 
@@ -135,7 +147,7 @@ def _unnamed_parts(table: Table, counts: list[int]) -> list[int | None]:
     """Five or six columns in a row whose numbers fit a date and a time of day."""
 
     def fits(index: int, allowed: range) -> bool:
-        cells = table.sample_of(index) if index in counts else []
+        cells = list(map(time_part, table.sample_of(index))) if index in counts else []
         right = sum(cell.isdecimal() and len(cell) < 5 and int(cell) in allowed for cell in cells)
         return right > 0.9 * len(cells)
 
@@ -149,19 +161,26 @@ def _unnamed_parts(table: Table, counts: list[int]) -> list[int | None]:
 
 
 def _time_format(table: Table, time: list[int]) -> str:
-    numbers = [] if len(time) == 1 else _mostly(table, is_number)
-    dated = _mostly(table, is_dated) if numbers else []
-    # An n stands for a part that is a bare number, and an x for any other.
-    kinds = "".join("n" if index in numbers and index not in dated else "x" for index in time)
-    date = "{}/{}/{}" if kinds.startswith("nnn") else "{}"
-    if "n" in kinds and re.fullmatch(rf"#? ?({_TIME_PARTS[0][0]})", plain(table.names[time[0]])):
-        date = ("20" if all(len(cell) == 2 for cell in table.sample_of(time[0])) else "") + date
-    rest = kinds[date.count("{") :]
-    hour_to_second = len(rest) - len(rest.lstrip("n"))
-    if hour_to_second == 1 and any(len(cell) > 2 for cell in table.sample_of(time[-len(rest)])):
-        hour_to_second = 0  # 1420 is a whole time of day.
-    clock = [":".join((["{}"] * hour_to_second + ["0"])[: max(hour_to_second, 2)])]
-    return " ".join([date, *clock[:hour_to_second], *["{}"] * (len(rest) - hour_to_second)])
+    """The format that joins the parts of a time: a date with slashes, and a clock with colons."""
+    if len(time) == 1:
+        return "{}"
+    bare = set(_mostly(table, is_number)) - set(_mostly(table, is_dated))
+    date, rest = ("{}/{}/{}", time[3:]) if len(bare & set(time[:3])) == 3 else ("{}", time[1:])
+    is_year = _is_named(table, time[0], _TIME_PARTS[0][0])
+    if is_year and _longest_part(table, time[0]) == 2:
+        date = "20" + date
+    clock = list(takewhile(bare.__contains__, rest))
+    if len(clock) == 1 and _longest_part(table, clock[0]) <= 2:
+        return f"{date} {{}}:0" + " {}" * len(rest[1:])  # An hour, unlike 1420, needs minutes.
+    return date + "".join(":{}" if index in clock[1:] else " {}" for index in rest)
+
+
+def _is_named(table: Table, index: int, pattern: str) -> bool:
+    return bool(re.fullmatch(rf"#? ?({pattern})", plain(table.names[index])))
+
+
+def _longest_part(table: Table, index: int) -> int:
+    return max((len(time_part(cell)) for cell in table.sample_of(index)), default=0)
 
 
 def _split_entity(table: Table, entity: str) -> tuple[int | None, str]:
@@ -188,7 +207,7 @@ def _label_columns(table: Table, taken: list[int]) -> list[int]:
     for index, name in enumerate(map(plain, table.names)):
         cells = table.sample_of(index)
         distinct = set(cells)
-        is_part = any(re.fullmatch(pattern, name) for pattern, _ in _TIME_PARTS)
+        is_part = any(_is_named(table, index, pattern) for pattern, _ in _TIME_PARTS)
         if index in taken or is_part or name == "entry_id" or 2 * len(cells) <= len(table.sample):
             continue
         repeats = 2 * len(distinct) <= len(cells)
@@ -215,6 +234,8 @@ def _value_column(table: Table, taken: list[int | None], not_found: str | None) 
         raise _no_such_column(table, "--column", not_found)
     if not candidates:
         raise UserError(f"{table.file_name} has no column of values. {table.choices()}")
+    # The items of JSON lists, such as gateways, would crowd out the readings.
+    candidates.sort(key=lambda index: bool(re.search(r"\.[0-9]+\.", names[index])))
     choices = f"Choose from {listed([table.names[i] or str(i + 1) for i in candidates], 40)}."
     raise UserError(
         f"{table.file_name} has several columns of values. Pick one with --column. "

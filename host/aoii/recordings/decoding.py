@@ -1,4 +1,4 @@
-"""From a file on disk to UTF-8 text of bounded size."""
+"""Reads a file on disk as UTF-8 text of bounded size."""
 
 import codecs
 import gzip

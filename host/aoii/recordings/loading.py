@@ -28,7 +28,8 @@ from aoii.recordings.values import read_values
 from aoii.recordings.wording import Account, Skip, listed, quoted
 
 Paths = Iterable[str | PathLike[str]]
-_UNIT_IN_NAME = re.compile(r"(.+?)\s*[(\[]([^()\[\]]{1,12})[)\]].*")
+# A longer word in brackets is more likely a place than a unit.
+_UNIT_IN_NAME = re.compile(r"([^(\[]*[^(\[ ]) ?[(\[](?![A-Za-z]{5})([^()\[\]]{1,12})[)\]].*")
 _UNIT_IN_CELL = re.compile(r"[^0-9]*[0-9][0-9.,'\s]*(?:[eE][-+]?[0-9]+)?\s*(.*)", re.DOTALL)
 
 
@@ -36,7 +37,9 @@ _UNIT_IN_CELL = re.compile(r"[^0-9]*[0-9][0-9.,'\s]*(?:[eE][-+]?[0-9]+)?\s*(.*)"
 class _Series:
     """The usable readings of one column, in order of time."""
 
+    header: str
     name: str
+    """The header without its unit."""
     unit: str | None
     time_ms: NDArray[np.int64]
     numbers: NDArray[np.float64]
@@ -131,6 +134,7 @@ def _read_series(
     in_name = _UNIT_IN_NAME.fullmatch(rows.name)
     in_cell = _UNIT_IN_CELL.fullmatch(rows.values[first].strip())
     return _Series(
+        header=rows.name,
         name=(in_name[1] if in_name else rows.name).removeprefix("values."),
         unit=(in_cell and in_cell[1]) or (in_name and in_name[2]) or None,
         time_ms=time_ms[used].astype(np.int64),
@@ -161,9 +165,12 @@ def _numbers(
     account: Account,
 ) -> Numbers:
     columns = [series.numbers[own] for series, own in zip(all_series, held, strict=True)]
+    names = [series.name for series in all_series]
     return Numbers(
         values=np.column_stack(columns),
-        names=tuple(series.name for series in all_series),
+        names=tuple(
+            each.header if names.count(each.name) > 1 else each.name for each in all_series
+        ),
         units=tuple(series.unit for series in all_series),
         account=account,
         **history,

@@ -10,6 +10,7 @@ import numpy as np
 
 from aoii.errors import UserError
 from aoii.model.any_chain import LEAST_CHANCE, Floats
+from aoii.recordings.cells import plain
 from aoii.recordings.decoding import Allowance, read_utf8
 from aoii.recordings.options import MAX_STATES
 from aoii.recordings.wording import counted, printable, quoted, shortened
@@ -155,7 +156,7 @@ def _checked(rows: list[_Row]) -> Floats:
 
 
 def _chance(cell: str, place: str) -> float:
-    if match := _NUMBER.fullmatch(cell):
+    if match := _NUMBER.fullmatch(plain(cell)):
         chance = float(match[1].replace(",", ".")) / (100 if match[2] else 1)
         if chance == 0 or LEAST_CHANCE <= chance <= 1:
             return chance

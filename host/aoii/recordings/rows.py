@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from aoii.errors import UserError
 from aoii.recordings.cells import pick, plain
-from aoii.recordings.columns import VALUE_NAMES, Columns, choose_columns
+from aoii.recordings.columns import VALUE_NAMES, Columns, choose_columns, time_part
 from aoii.recordings.options import ReadOptions
 from aoii.recordings.table import Table
 from aoii.recordings.wording import Account, Skip, listed, quoted
@@ -55,22 +55,18 @@ def gather_rows(tables: Sequence[Table], options: ReadOptions, account: Account)
     for table in tables:
         columns = choose_columns(table, options)
         lines, stamps, values, labels = _read_cells(table, columns, account)
-        spellings = {index: set(cells) for index, cells in labels.items()}
         kept = np.ones(len(lines), bool)
         for index, name in columns.wanted:
-            searched = columns.labels if index is None else [index]
-            meant = {each: _spellings_meant(name, spellings[each]) for each in searched}
-            if (holder := next((each for each in searched if meant[each]), None)) is None:
-                choices.update(*(spellings[each] for each in searched[:1]))
-                account.skip(Skip.OTHER_ENTITY, int(kept.sum()), f"those of {table.file_name}")
-                kept[:] = False
-                continue
-            found.add(name)
-            if spellings[holder] != meant[holder]:
-                matches = np.fromiter(map(meant[holder].__contains__, labels[holder]), bool)
-                if len(others := np.flatnonzero(kept & ~matches)):
-                    account.skip(Skip.OTHER_ENTITY, len(others), quoted(labels[holder][others[0]]))
-                kept &= matches
+            searched = columns.searched_for(name) if index is None else [index]
+            cells, matches = _matches(name, [labels[each] for each in searched], len(lines))
+            if matches.any():
+                found.add(name)
+            else:
+                choices.update(cells)
+            if len(others := np.flatnonzero(kept & ~matches)):
+                example = quoted(cells[others[0]]) if cells else f"those of {table.file_name}"
+                account.skip(Skip.OTHER_ENTITY, len(others), example)
+            kept &= matches
         settled = [index for index, _ in columns.wanted]
 
         own = np.flatnonzero(kept)
@@ -118,7 +114,8 @@ def _read_cells(
         time_format += " UTC"
     stamps = cells[columns.time[0]]
     if time_format != "{}":
-        parts = zip(*(map(str.strip, cells[index]) for index in columns.time), strict=True)
+        clean = time_part if {"/", ":"} & set(time_format) else str.strip
+        parts = zip(*(map(clean, cells[index]) for index in columns.time), strict=True)
         # A date whose time of day is missing would pass for midnight.
         stamps = [time_format.format(*row) if all(row) else "" for row in parts]
     names = [name for _, name in columns.wanted if name != _ANY_ENTITY]
@@ -127,6 +124,19 @@ def _read_cells(
         f"{table.label(columns.value)}, times from {' and '.join(map(table.label, columns.time))}."
     )
     return lines, stamps, cells[columns.value], {index: cells[index] for index in columns.labels}
+
+
+def _matches(
+    wanted: str, searched: list[list[str]], row_count: int
+) -> tuple[list[str], NDArray[np.bool_]]:
+    """The first column that has the wanted name, or else the first, and its rows that have it."""
+    for cells in searched:
+        spellings = set(cells)
+        if (meant := _spellings_meant(wanted, spellings)) == spellings:
+            return cells, np.ones(row_count, bool)
+        if meant:
+            return cells, np.fromiter(map(meant.__contains__, cells), bool, row_count)
+    return next(iter(searched), []), np.zeros(row_count, bool)
 
 
 def _spellings_meant(wanted: str, spellings: set[str]) -> set[str]:

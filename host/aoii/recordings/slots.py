@@ -1,4 +1,4 @@
-"""From readings at any times to one reading for each slot."""
+"""Lays a grid of slots over readings that may have come at any times."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -62,6 +62,8 @@ def lay_slots(columns_ms: list[NDArray[np.int64]], slot_ms: int | None) -> Grid:
 
 
 class _Pace(NamedTuple):
+    """How often a column has a reading, and the slot that suits it."""
+
     slot_ms: int
     usual_step_ms: int
     steady: bool

@@ -62,12 +62,12 @@ class Surroundings(NamedTuple):
 
 
 def find_clock(stamp: str) -> re.Match[str] | None:
-    """Groups: `clock`, and within it `hours`, `minutes`, `seconds` and `fraction`."""
+    """Finds the time of day, as groups `clock`, `hours`, `minutes`, `seconds` and `fraction`."""
     return _COMPACT_CLOCK.match(stamp) or _CLOCK.search(stamp) or _DOTTED_CLOCK.search(stamp)
 
 
 def read_surroundings(stamp: str) -> Surroundings | None:
-    """None if the stamp has no date."""
+    """Reads the date, the zone and AM or PM from a stamp. Returns None if it has no date."""
     if not len("1/1/24") <= len(stamp) <= LONGEST_STAMP:
         return None
     clock = find_clock(stamp)

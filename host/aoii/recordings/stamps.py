@@ -37,7 +37,7 @@ _MOST_DATE_DIGITS = 18
 
 @dataclass(frozen=True)
 class Stamps:
-    """One entry for each row."""
+    """The times as they were written, with one entry for each row."""
 
     clock_ms: NDArray[np.float64]
     """Time since 1970 on the row's own clock; NaN if unreadable."""
@@ -166,7 +166,7 @@ def _settle_order(dates: dict[int, Surroundings], rows: Rows) -> DateOrder:
 
 
 def read_clocks(stamps: list[str]) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
-    """Each stamp's ms since midnight or NaN, and a code shared by all that differ only in that."""
+    """Each stamp's ms since midnight or NaN, and its group. A group differs only in its clocks."""
     of_day_ms = np.full(len(stamps), np.nan)
     groups = np.full(len(stamps), -1)
     group_count = 0

@@ -37,7 +37,7 @@ _SAMPLE_BYTES = 10 * MAX_LINE_BYTES
 
 
 class _Batch(NamedTuple):
-    """Rows come in batches so that a run of sound ones needs no work for each row."""
+    """Consecutive rows with their line numbers. A sound batch needs no work for each row."""
 
     lines: Sequence[int]
     rows: list[list[str]]
@@ -92,7 +92,7 @@ class Table:
     text: bytes
     delimiter: str
     names: list[str]
-    """One for each column; empty where the file gives none."""
+    """Each column's name, which is empty where the file gives none."""
     sample: list[list[str]]
     """The first rows of data, each as wide as `names`."""
     first_line: int
@@ -351,7 +351,7 @@ def _refuse_cut_numbers(header: list[str], body: list[list[str]], name: str) -> 
 
 
 def _has_row_labels(header: list[str], body: list[list[str]], key: int) -> bool:
-    """R starts each row with a label, and gives that column no name."""
+    """Whether each row starts with a label whose column has no name, as R writes them."""
     typical = sorted(body, key=_filled_width)[len(body) // 2]
     named_width = _filled_width(header)
     if key == 0 or len(typical) <= named_width or 2 * len({row[0] for row in body}) <= len(body):

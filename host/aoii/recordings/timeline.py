@@ -63,7 +63,7 @@ def _require_one_clock(
 
 
 def _refuse_clock_change(rows: Rows, own: NDArray[np.intp], clock_ms: NDArray[np.float64]) -> None:
-    """Sorting would shuffle the two passes of the hour that ends summer time into each other."""
+    """Stops at the end of summer time, where sorting would mix the two passes of an hour."""
     steps_ms = np.diff(clock_ms)
     # Hourly readings do not go back: one of their times comes twice.
     hourly_repeat = (steps_ms == 0) & (np.roll(steps_ms, 1) == _HOUR_MS)
@@ -153,7 +153,7 @@ def order_rows(
 def _note_disorder(
     rows: Rows, by_file: list[NDArray[np.intp]], time_ms: NDArray[np.float64], account: Account
 ) -> None:
-    """Sorting hides a clock that restarted, or two sensors' files taken for one."""
+    """Notes what sorting would hide: a clock that went back, or files that overlap in time."""
     backward = np.concatenate([own[1:][np.diff(time_ms[own]) < 0] for own in by_file])
     if len(backward):
         account.note(

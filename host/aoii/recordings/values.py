@@ -40,7 +40,7 @@ _SYNTAX = {"point": _syntax(".", ", '"), "comma": _syntax(",", ". '")}
 
 class Numerals(NamedTuple):
     numbers: NDArray[np.float64]
-    """NaN where a text is no finite number."""
+    """The number in each text, or NaN where it holds no finite one."""
     units: dict[str, str]
     """An example of each unit. Two are enough to tell that they differ."""
 

@@ -216,12 +216,20 @@ def test_control_characters_never_reach_the_terminal(load):
     assert all(line.isprintable() for line in lines)
 
 
+DAMAGED = [
+    PLAIN,
+    HOME_ASSISTANT,
+    "1715680800;1,5\n1715680860;2,5\n",
+    "".join(f'{{"time": {1715680800 + n}, "in": {{"v": {n}}}}}\n' for n in range(3)),
+    "year,month,day,hour,min,x,value\n"
+    + "".join(f"2024,5,4,9,{n},{n % 2},{n}\n" for n in range(8)),
+]
 PIECES = st.sampled_from([*'",;\t\n:-/. 09eT\0é', "1e999", "9" * 30, "+25:00", " PM", "\n,\n"])
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    text=st.sampled_from([PLAIN, HOME_ASSISTANT, "1715680800;1,5\n1715680860;2,5\n"]),
+    text=st.sampled_from(DAMAGED),
     edits=st.lists(st.tuples(st.floats(0, 1), st.integers(0, 3), PIECES), max_size=6),
 )
 def test_damage_gives_a_sound_recording_or_a_clean_refusal(load, text, edits):

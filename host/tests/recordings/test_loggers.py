@@ -59,6 +59,7 @@ LAYOUTS = {
     "no padding": (lines("{t:%-H:%-M:%-S},{t:%Y.%-m.%-d},{v}"), {}),
     "six names": ("Year;Month;Day;Hour;Min;Sec;v\n" + lines("{t:%Y;%-m;%d;%-H;%-M;%-S};{v}"), {}),
     "six reordered": ("dd,mm,yy,hh,mm,ss,v\n" + lines("{t:%d,%m,%y,%H,%M,%S},{v}"), {}),
+    "six with points": (lines("{t:%Y.0,%-m.0,%d.0,%-H.0,%-M.0,%-S.0},{v}"), {}),
     "six unnamed": (lines("{t:%Y %-m %d %-H %-M %-S} {v}"), {}),
     "six day first": (lines("{v},{t:%d,%m,%Y,%H,%M,%S},1"), {"column": "1"}),
     "six given": (
@@ -72,6 +73,7 @@ LAYOUTS = {
     "spaces and commas": (lines("{t:%F %T} {comma} 2,00 1 1"), {"column": "3"}),
     "rows in quotes": ("t,v,note\n" + lines('"{t},{v},""a, b"""'), {"column": "v"}),
     "a delimiter": (lines("{t}~{comma}"), {"delimiter": "~"}),
+    "an entity": ("t,place,v\n" + lines("{t},a,{v}\n{t},b,{n}"), {"entity": "A"}),
     "a unit": ("t,Temp (°C),Temp offset\n" + lines("{t},{v},{n}"), {"column": "temp"}),
     "a word": ("t,Air_Temp_C,Tempo\n" + lines("{t},{v},{n}"), {"column": "temp"}),
 }
@@ -101,12 +103,13 @@ def test_an_hour_with_no_minutes(load):
         ("t,Temp (in),Temp (out)\n" + lines("{t},{v},1"), {"column": "Temp"}, "2 or 3"),
         ("time,probes\n" + lines("{t},{v},{v}"), {}, "Choose from 'probes', '3'"),
         ("time,a,b,c\n" + lines("{t},{comma},{comma},"), {"column": "a"}, "decimal commas"),
+        ("time,value,level\n" + lines("{t},{v},9"), {"column": "9"}, "no column or entity '9'"),
         (lines("{t},{v}"), {"delimiter": "ab"}, "--delimiter takes"),
         (json.dumps({str(n): 1 for n in range(501)}), {}, "limit of 500 keys"),
         ('{"a": null}\n', {}, "no rows of readings"),
         ('{"a":' * 5000, {}, "looks like JSON"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_doubtful_layouts_are_refused(load, text, options, message):
     with pytest.raises(UserError, match=message):
@@ -183,7 +186,7 @@ def test_several_sensors_are_found_by_content(load, case):
     with pytest.raises(UserError, match=r"column 'ville' tells apart: '(1', '2|Metz', 'Nice)'"):
         load(labelled(rows))
     name = rows[-1][1]
-    for entity in (name, f"ville={name}"):
+    for entity in (f"ville={name}", name)[: 1 + name.isalpha()]:
         assert load(labelled(rows), entity=entity).readings == [r[1] for r in rows].count(name)
     assert load(labelled(rows), entity="ville=*").readings > 300
 

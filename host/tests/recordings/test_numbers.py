@@ -34,6 +34,13 @@ def test_entities_with_their_own_times_are_columns(write):
     assert numbers.values.tolist() == [[10 + n, n] for n in range(4)]
 
 
+def test_names_stay_whole_where_the_brackets_tell_them_apart(write):
+    path = write("time,T (°C),T (°F),T (kitchen)\n2024-05-14 10:00,0,32,1\n2024-05-14 10:01,5,41,2")
+    numbers = load_numbers([path], ReadOptions(), ["2", "3", "4"])
+    assert numbers.names == ("T (°C)", "T (°F)", "T (kitchen)")
+    assert numbers.units == ("°C", "°F", None)
+
+
 def test_a_recording_keeps_its_numbers(load):
     recording = load(WIDE, column="2", states=2, slot_ms=60_000)
     assert recording.numbers.values[:, 0].tolist() == [19.5, 20.5, 20.5, 21, 21, 22]
