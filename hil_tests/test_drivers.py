@@ -1,15 +1,18 @@
 """The firmware's sensor drivers on a simulated board, against the models of their chips."""
 
+import ast
 import json
 import os
 import shutil
 import struct
+import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
 
 from aoii.config.file import parse_testbed
+from aoii.devices.scan import ON_BOARD, scan
 from aoii.errors import UserError
 from aoii.lab.virtual.chips import CHIPS, dallas_crc
 from aoii.lab.virtual.rig import Rig
@@ -50,6 +53,11 @@ def chip(kind, **settings):
     return {"kind": kind} | WIRED[kind] | settings
 
 
+def described(sensors, board="heltec-v3", origin="testbed"):
+    own = {"id": 1, "port": "usb", "board": board, "sensors": sensors}
+    return parse_testbed({"slot": "60s", "nodes": {"node": own}}, None, origin)
+
+
 class Node:
     def __init__(self, rig):
         self.rig, self.spec, self.device = rig, rig.testbed.nodes[0], rig.devices["node"]
@@ -88,10 +96,7 @@ def node(tmp_path):
     with ExitStack() as stack:
 
         def make(board="heltec-v3", **sensors):
-            own = {"id": 1, "port": "usb", "board": board, "sensors": sensors}
-            testbed = parse_testbed(
-                {"slot": "60s", "nodes": {"node": own}}, None, str(tmp_path / "t")
-            )
+            testbed = described(sensors, board, str(tmp_path / "testbed.toml"))
             made = Node(stack.enter_context(Rig(testbed)))
             stack.callback(made.device.power_off)
             return made
@@ -330,3 +335,58 @@ def test_wandering_values_move_and_stay_within_what_the_sensors_measure(node):
     for column in zip(*readings, strict=True):
         assert not set(column) & set(FAULTS.values())
         assert len(set(column)) > 1
+
+
+EVALUATOR = """
+import sys
+while True:
+    expression = sys.stdin.buffer.read(int(sys.stdin.buffer.read(3))).decode()
+    sys.stdout.buffer.write(repr(eval(expression)).encode())
+"""
+
+
+def scanned(board, **in_file):
+    """A scan of `board` for a node whose file has these sensors."""
+
+    def evaluate(expression):
+        board.device.serial_in(b"%3d%s" % (len(expression), expression.encode()))
+        board.wait(3000)
+        return ast.literal_eval(board.said[-1].decode())
+
+    (board.device.folder / "main.py").write_text(ON_BOARD + EVALUATOR)
+    board.device.power_on()
+    board.wait(5000)
+    return scan(described(in_file).nodes[0], evaluate)
+
+
+def test_a_scan_writes_lines_that_read_every_chip(node):
+    fitted = {
+        "a": chip("bme280", address=0x77),
+        "b": chip("bmp280", address=0x76),
+        "c": chip("sht3x", address=0x45),
+        "d": chip("sht4x", sda=48, scl=47, power_pin="vext"),
+        "e": chip("bh1750"),
+        "f": chip("ds18b20", address="2844e570010000bc"),
+        "g": chip("ds18b20", address="28ff641e0f000034"),
+        "h": chip("dht22"),
+    }
+    board = node(**fitted)
+    lines = scanned(board, soil={"kind": "adc", "pin": 2}).suggestions()
+    suggested = tomllib.loads("\n".join(lines))
+    assert len(suggested) == len(fitted)
+    for sensor in fitted.values():
+        assert any(sensor.items() <= each.items() for each in suggested.values())
+    assert described(suggested).warnings == ()
+    again = scanned(board, **suggested)
+    assert (again.missing, again.suggestions()) == ([], [])
+
+
+def test_a_scan_tells_of_crossed_wires(node):
+    board = node(air=chip("bme280"), probe=chip("ds18b20"))
+    crossed = chip("bme280", sda=42, scl=41)
+    report = scanned(board, air=crossed, probe=chip("ds18b20")).report()
+    assert report[:2] == [
+        "FAIL  air: no bme280 answers as the file has it.",
+        "ok    probe: a ds18b20 answers.",
+    ]
+    assert 'bme280 = { kind = "bme280", sda = 41, scl = 42, address = 0x76,' in report[4]

@@ -460,3 +460,40 @@ def test_a_port_is_named_by_its_serial_number_only_if_that_is_its_own(usb, tmp_p
     usb.append(usb_port(tmp_path / "ttyS0", vid=None))
     names = [Path(port.device).parent.name for port in ports.likely_ports()]
     assert names == ["by-path", "by-id", "by-path", "by-path"]
+
+
+def test_a_functions_imports_are_flashed_and_those_it_has_dropped_removed(
+    flash, plug_in, testbed_path
+):
+    board, folder = plug_in(), testbed_path.parent
+    source = 'source = { kind = "function", file = "own.py" }'
+    testbed_path.write_text(TESTBED.partition("source =")[0] + source)
+    (folder / "old").mkdir()
+    (folder / "old/part.py").write_text("")
+    (folder / "new.py").write_text("")
+    for module, expected in (("old.part", ["old", "part.py"]), ("new", ["new.py"])):
+        (folder / "own.py").write_text(f"import {module}")
+        flash(DOOR, board)
+        assert sorted(path.name for path in (board.flash / "aoii_imports").rglob("*")) == expected
+
+
+ONE_LIGHT_SENSOR = """class machine:
+    class Pin:
+        IN = OUT = PULL_DOWN = 0
+        def __init__(self, number, *more, **named): self.number = number
+        def value(self): return self.number in (41, 42)
+    class SoftI2C:
+        def __init__(self, sda, **named): self.scan = lambda: [0x23, 0x50] * (sda.number == 41)
+"""
+
+
+def test_doctor_scans_a_board_and_starts_it_again(plug_in, testbed_path, monkeypatch):
+    monkeypatch.setitem(globals(), "BOOT", BOOT.replace("class machine:\n", ONE_LIGHT_SENSOR))
+    testbed_path.write_text(TESTBED.replace("heltec-v3", "t3-s3"))
+    board = plug_in()
+    arguments = ["doctor", "--scan", "--json", "--testbed", testbed_path, "--port", board.port]
+    result = CliRunner().invoke(main, list(map(str, arguments)))
+    line = 'bh1750 = { kind = "bh1750", sda = 41, scl = 42, address = 0x23, tolerance = 100 }'
+    assert json.loads(result.stdout)["lines"] == [line]
+    assert "no driver here is at 0x50" in result.stderr
+    assert (result.exit_code, len(board.boots)) == (0, 2)

@@ -20,7 +20,16 @@ _DEFAULT_BOARD = "heltec-v3"
     "--board", metavar="NAME", help=f"The kind of your boards. [default: {_DEFAULT_BOARD}]"
 )
 @click.option("--port", metavar="PORT", help="The gateway's serial port, or a pyserial URL.")
-def command(testbed_path: Path, region: str | None, board: str | None, port: str | None) -> None:
+@click.option(
+    "--example",
+    metavar="NAME",
+    default="first",
+    show_default=True,
+    help="The node to begin with: first needs no sensor, and greenhouse has three.",
+)
+def command(
+    testbed_path: Path, region: str | None, board: str | None, port: str | None, example: str
+) -> None:
     """Write a testbed file for a gateway and one node, and a key for that node."""
     import tomllib
 
@@ -28,17 +37,18 @@ def command(testbed_path: Path, region: str | None, board: str | None, port: str
     from aoii.config.file import parse_testbed
     from aoii.config.keys import ensure_keys, keys_path
     from aoii.config.radio import REGIONS
-    from aoii.config.template import starter_text
+    from aoii.config.template import EXAMPLES, starter_text
 
     if testbed_path.exists():
         raise UserError(f"{testbed_path} exists already. Edit it, or name another with --testbed.")
     if port and not port.isprintable():
         raise UserError(f"--port {port!r} is not the name of a port.")
+    example = _chosen("example", example, EXAMPLES, False, None)
     asks = region is None and sys.stdin.isatty()
     region = _chosen("region", region, REGIONS, asks, None)
     board = _chosen("board", board, built_in_boards(), asks, _DEFAULT_BOARD)
 
-    text = starter_text(region, board, port)
+    text = starter_text(region, board, port, example)
     ensure_keys(parse_testbed(tomllib.loads(text), origin=str(testbed_path)))
     with testbed_path.open("x", encoding="utf-8") as file:
         file.write(text)
@@ -49,7 +59,7 @@ def command(testbed_path: Path, region: str | None, board: str | None, port: str
         f"Wrote {testbed_path} for {board} boards in {region}, and {keys_path(testbed_path)}, "
         "which is secret.\n"
         "Fit both antennas. Then, with one board plugged in at a time:\n\n"
-        f"    aoii flash first{named}\n"
+        f"    aoii flash {example}{named}\n"
         f"    aoii flash gateway{named}\n"
         f"    aoii doctor{named}\n"
         f"    aoii monitor{named}"

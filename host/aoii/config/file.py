@@ -12,9 +12,8 @@ from aoii.config.learning import LEARNING_KEYS, PRICES, overridden_keys, read_le
 from aoii.config.radio import REGIONS, read_radio
 from aoii.config.sensors import LONGEST_READ_MS, read_sensors
 from aoii.config.spec import Battery, GatewaySpec, NodeSpec, Testbed
-from aoii.config.table import Table
+from aoii.config.table import Table, read_table
 from aoii.config.timetable import shortest_slot_ms
-from aoii.config.toml_file import read_table
 from aoii.durations import format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Range

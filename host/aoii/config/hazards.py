@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from aoii.config.boards import FIRST_INPUT_ONLY_PIN, Profile, pin_keys
-from aoii.config.sensor_kinds import KINDS
 from aoii.config.sensors import SensorSpec
 from aoii.config.spec import GatewaySpec, NodeSpec
 
@@ -29,7 +28,7 @@ def hazards(spec: GatewaySpec | NodeSpec) -> Iterator[Hazard]:
     is_node = isinstance(spec, NodeSpec)
     owner = f"{'node' if is_node else 'gateway'} {spec.name!r}"
     for key in pin_keys(board):
-        if harm := _harm(board, board[key]):
+        if harm := harm_of_pin(board, board[key]):
             yield Hazard(f"The board of {owner} has {key} on pin {board[key]}, {harm}")
     for sensor in spec.sensors if isinstance(spec, NodeSpec) else ():
         for text, stops_flash in _sensor_hazards(sensor, board):
@@ -43,11 +42,10 @@ def pins_in_use(spec: GatewaySpec | NodeSpec) -> set[int]:
 
 
 def _pins_of(sensor: SensorSpec) -> list[int]:
-    pins = (sensor.settings.get(key) for key in (*KINDS[sensor.kind].pins, "power_pin"))
-    return [pin for pin in pins if isinstance(pin, int)]
+    return [pin for pin, _ in sensor.pins.values()]
 
 
-def _harm(board: Profile, pin: int) -> str | None:
+def harm_of_pin(board: Profile, pin: int) -> str | None:
     """What is wrong with any use of this pin."""
     if pin in _CONSOLE_PINS[board["image"]]:
         return "which carries the console, so using it can cut the board off. Choose another pin."
@@ -63,7 +61,7 @@ def _sensor_hazards(sensor: SensorSpec, board: Profile) -> Iterator[Hazard]:
         if key in board:
             taken[board[key]] = f"the firmware drives as {key}"
     for pin in _pins_of(sensor):
-        if harm := _harm(board, pin):
+        if harm := harm_of_pin(board, pin):
             yield Hazard(f"is on pin {pin}, {harm}")
         elif pin in taken:
             yield Hazard(f"is on pin {pin}, which {taken[pin]}. Choose another pin.")

@@ -7,7 +7,7 @@ import secrets
 from pathlib import Path
 
 from aoii.config.spec import Testbed
-from aoii.config.toml_file import read_table
+from aoii.config.table import read_table
 from aoii.drafts import draft_of
 from aoii.errors import UserError
 from aoii_protocol.ccm import KEY_BYTES

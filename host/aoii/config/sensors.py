@@ -48,6 +48,13 @@ class SensorSpec:
     released_settings: dict[str, Any] | None = None
     """Its settings as firmware 0.1 holds them, or None if that could not run it."""
 
+    @property
+    def pins(self) -> dict[str, tuple[int, str]]:
+        """The number and the use of each of its pins, by key."""
+        uses = KINDS[self.kind].pins | {"power_pin": "power"}
+        pins = {key: (self.settings.get(key), use) for key, use in uses.items()}
+        return {key: (pin, use) for key, (pin, use) in pins.items() if isinstance(pin, int)}
+
 
 def read_sensors(node: Table, board: Profile, folder: Path, slot_ms: int) -> tuple[SensorSpec, ...]:
     if "sensors" in node:
@@ -194,13 +201,6 @@ def _check_code(path: Path, table: Table) -> None:
         )
 
 
-def pins_of(sensor: SensorSpec) -> dict[str, tuple[int, str]]:
-    """The number and the use of each of a sensor's pins, by its key."""
-    uses = KINDS[sensor.kind].pins | {"power_pin": "power"}
-    pins = {key: (sensor.settings.get(key), use) for key, use in uses.items()}
-    return {key: (pin, use) for key, (pin, use) in pins.items() if isinstance(pin, int)}
-
-
 def _fit_to_board(sensor: SensorSpec, table: Table, board: Profile, uses_radio: bool) -> None:
     settings = sensor.settings
     if settings.get("power_pin") == "vext" and "vext" not in board:
@@ -209,7 +209,7 @@ def _fit_to_board(sensor: SensorSpec, table: Table, board: Profile, uses_radio: 
         return
     if "power_pin" in settings and settings["power_pin"] == board.get("vext"):
         table.refuse("power_pin", 'switches this board\'s Vext. Write "vext" for it.')
-    for key, (_, use) in pins_of(sensor).items():
+    for key, (_, use) in sensor.pins.items():
         check_sensor_pin(table, key, use, board, uses_radio)
     shared = [
         line for line in ("sda", "scl") if settings.get(line, -1) == board.get(f"power_chip_{line}")
@@ -226,7 +226,7 @@ def _check_wiring(sensors: list[SensorSpec], tables: dict[str, Table]) -> None:
     """Sensors may share only a bus or a supply, and on a bus each needs an address of its own."""
     users: dict[int, tuple[str, str, str]] = {}
     for sensor in sensors:
-        for key, (pin, use) in pins_of(sensor).items():
+        for key, (pin, use) in sensor.pins.items():
             name, first_key, first_use = users.setdefault(pin, (sensor.name, key, use))
             if (name, first_key) != (sensor.name, key) and not (use == first_use and use in _BUSES):
                 tables[sensor.name].refuse(

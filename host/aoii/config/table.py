@@ -1,19 +1,25 @@
-"""Typed access to a TOML table. Every complaint names the key."""
+"""Reads a TOML file, and gives typed access to its tables. Every complaint names the key."""
 
+import codecs
 import math
 import re
+import tomllib
 from collections.abc import Collection, Iterator
+from pathlib import Path
 from typing import Any, NoReturn, cast
 
 from aoii.durations import format_duration, parse_duration_ms
 from aoii.errors import UserError, suggest
 from aoii.model.parameters import Range
 
+_LARGEST_BYTES = 4_000_000
 _LONGEST_NAME = 64
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 
 
 class Table:
+    """One table of a file. A getter with no default refuses a missing key."""
+
     def __init__(
         self,
         content: dict[str, Any],
@@ -149,3 +155,19 @@ class Table:
     def _path_to(self, key: str) -> str:
         shown = key if _BARE_KEY.fullmatch(key) else repr(key)
         return f"{self._path}.{shown}" if self._path else shown
+
+
+def read_table(path: Path) -> Table:
+    """The top table of a TOML file, in any encoding in which editors save one."""
+    with path.open("rb") as file:
+        data = file.read(_LARGEST_BYTES + 1)
+    if len(data) > _LARGEST_BYTES:
+        raise UserError(f"{path} is over {_LARGEST_BYTES // 10**6} MB: too large for settings.")
+    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = data.decode("utf-16" if is_utf16 else "utf-8-sig")
+        return Table(tomllib.loads(text), str(path))
+    except UnicodeDecodeError:
+        raise UserError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise UserError(f"{path} is not valid TOML: {error}.") from None

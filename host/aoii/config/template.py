@@ -1,4 +1,4 @@
-"""The testbed file that `aoii init` writes."""
+"""The testbed files that `aoii init` writes."""
 
 import json
 
@@ -7,9 +7,9 @@ from aoii.config.file import FORMAT
 from aoii.config.learning import DEFAULT_POLL_COST
 from aoii.config.radio import REGIONS
 
-_TEMPLATE = """\
-# An aoii testbed. Flash a board again after changing [radio] or its board, or a node's id, source,
-# sleep or number of states.
+_HEAD = """\
+# An aoii testbed. Flash a board again after changing [radio] or its board, or a node's id or the
+# wiring of its sensors. Tolerances, edges, mode and sleep reach a node over the air.
 format = {format}
 
 # How often the monitor may look at a node.
@@ -30,6 +30,9 @@ board = "{board}"
 # Needed once more than one board is plugged in. `aoii doctor` lists the ports.
 {port}
 
+"""
+
+_FIRST = """\
 [nodes.first]
 # From 1 to 250, and different for each node.
 id = 1
@@ -58,7 +61,34 @@ source = {{ kind = "synthetic", r = 0.02, seed = 1 }}
 # board = "{board}"
 # states = ["cold", "fine", "hot"]
 # source = {{ kind = "function", file = "room.py", edges = [19, 25], read_time = "750ms" }}
+#
+# `aoii init --example greenhouse` shows a node with several sensors and real numbers.
 
+"""
+
+_GREENHOUSE = """\
+[nodes.greenhouse]
+# From 1 to 250, and different for each node.
+id = 1
+board = "{board}"
+sleep = "deep"
+# With days, the monitor spends the battery over that time, in place of going by poll_cost.
+battery = {{ mah = 3000, days = {days} }}
+
+# The picture is wrong while a state differs, or a number is off by more than its tolerance. A
+# number with no tolerance, like the pressure here, is only sent along.
+# `aoii doctor --scan` finds the chips that are wired to the board, and writes their lines.
+[nodes.greenhouse.sensors]
+air = {{ kind = "bme280", sda = {sda}, scl = {scl}, \
+tolerance = {{ temperature = 0.3, humidity = 2 }} }}
+# In millivolts. `scale`, `offset` and `unit` turn those into something else.
+soil = {{ kind = "adc", pin = {soil}, tolerance = 50 }}
+# A reed switch from this pin to ground.
+door = {{ kind = "pin", pin = {door}, pull = "up", states = ["shut", "open"] }}
+
+"""
+
+_TAIL = """\
 # To publish readings, and have Home Assistant find the nodes:
 #
 # [mqtt]
@@ -67,10 +97,27 @@ source = {{ kind = "synthetic", r = 0.02, seed = 1 }}
 """
 
 
-def starter_text(region: str, board: str, port: str | None) -> str:
+EXAMPLES = {"first": _FIRST, "greenhouse": _GREENHOUSE}
+"""Each has one node, of the example's name."""
+# For sda, scl, soil and door, by how a board's name begins. The door's pin can wake the chip.
+_GREENHOUSE_PINS = {
+    "heltec-v3": (41, 42, 2, 4),
+    "heltec-v2": (22, 23, 36, 32),
+    "t3-v": (21, 22, 36, 4),
+    "t-beam": (21, 22, 36, 13),
+    "t3-s3": (18, 17, 16, 15),
+    "xiao": (5, 6, 2, 4),
+}
+
+
+def starter_text(region: str, board: str, port: str | None, example: str = "first") -> str:
     profile = built_in_boards()[board]
     has_button = "button" in profile
-    return _TEMPLATE.format(
+    pins = next(pins for name, pins in _GREENHOUSE_PINS.items() if board.startswith(name))
+    return (_HEAD + EXAMPLES[example] + _TAIL).format(
+        **dict(zip(("sda", "scl", "soil", "door"), pins, strict=True)),
+        # A board that draws a milliampere asleep empties the battery in about four months.
+        days=365 if profile.get("sleep_ma", 0) < 0.2 else 60,
         format=FORMAT,
         poll_cost=DEFAULT_POLL_COST,
         region=region,

@@ -10,6 +10,7 @@ from itertools import count
 
 from aoii.config.bytecode import MAIN, PLAIN_MAIN
 from aoii.config.settings import MAIN_FILE
+from aoii.config.user_code import CODE_FOLDER
 from aoii.devices.repl import Repl
 from aoii.errors import UserError
 
@@ -45,6 +46,15 @@ class BoardFiles:
                     self._repl.remove(path)
             self._repl.remove_if_empty(f"lib/{package}")
         self._repl.remove_if_empty("lib")
+
+    def remove_stale_imports(self, folder: str = CODE_FOLDER) -> None:
+        """A module that a function no longer imports from beside it would hide the board's own."""
+        for path in self._repl.files_in(folder):
+            if path not in self._wanted:
+                self._repl.remove(path)
+        for inner in self._repl.files_in(folder, folders=True):
+            self.remove_stale_imports(inner)
+        self._repl.remove_if_empty(folder)
 
     def write(self, path: str) -> bool:
         """False if the board had that very file already."""

@@ -74,11 +74,13 @@ class Repl:
     def exists(self, path: str) -> bool:
         return bool(self._transport.fs_exists(path))
 
-    def files_in(self, folder: str) -> list[str]:
+    def files_in(self, folder: str, folders: bool = False) -> list[str]:
         if not self._transport.fs_isdir(folder):
             return []
         entries = self._transport.fs_listdir(folder)
-        return [f"{folder}/{entry.name}" for entry in entries if not stat.S_ISDIR(entry.st_mode)]
+        return [
+            f"{folder}/{each.name}" for each in entries if stat.S_ISDIR(each.st_mode) == folders
+        ]
 
     def sha256(self, path: str) -> bytes | None:
         if not self.exists(path):

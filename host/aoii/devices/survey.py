@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 
 from aoii.config.settings import SETTINGS_FILE
 from aoii.config.spec import GatewaySpec, NodeSpec
-from aoii.config.toml_file import read_table
+from aoii.config.table import read_table
 from aoii.devices.image import check_variant, download_advice
 from aoii.devices.repl import Repl
 from aoii.drafts import draft_of

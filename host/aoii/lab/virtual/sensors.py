@@ -30,6 +30,7 @@ _USUAL = {
     "illuminance": (800, 400),
     "distance": (120, 20),
 }
+_PULLED_UP = (("ds18b20", "one-wire"), ("dht22", "output"))
 _PULSE_MS = 100
 _ERRNO = {"missing": 19, "stuck": 116}
 
@@ -140,13 +141,19 @@ class SimulatedSensors:
         settings = sensor.settings
         if sensor.kind in CHIPS:
             self.chips[sensor.name] = CHIPS[sensor.kind](partial(self._measure, sensor), settings)
-        if "sda" in settings:
-            self._pins[settings["sda"]] = lambda: 1
+        for pin, use in sensor.pins.values():
+            if use in ("sda", "scl") or (sensor.kind, use) in _PULLED_UP:
+                self._pins[pin] = partial(self._is_pulled_up, pin)
         if sensor.kind == "counter":
             self._pins[settings["pin"]] = lambda: int(settings["pull"] != "down")
         for value in sensor.values:
             if sensor.kind in CHIPS or (sensor.kind == "adc" and not sensor.edges):
                 self.set(value.name, partial(float, 0 if value.is_state else _usual(value)[0]))
+
+    def _is_pulled_up(self, pin: int) -> bool:
+        """A bus line's resistor is on a sensor's own little board, and fed with it."""
+        on_pin = [each for each in self._node.sensors if pin in dict(each.pins.values())]
+        return any(self._has_power(sensor, 0) for sensor in on_pin)
 
     def _measure(self, sensor: SensorSpec, key: str) -> float:
         """What a chip senses. It senses what the file leaves out too."""
