@@ -82,7 +82,7 @@ def test_a_bad_reading_is_a_sensor_fault_and_the_node_lives(
     bench = aoii_virtual_bench(describe(source=function_source(code)))
     log = log_of(bench)
     bench.run(4)
-    assert [poll.sensor_fault for poll in log.polls] == [False, True, False, False]
+    assert [poll.answered and not poll.has_value for poll in log.polls] == [False, True, False, False]
     assert [poll.reply.probe for poll in log.readings] == [None, None, Probe(2, 1, 1)]
     assert log.notices[1:] == ["node has a sensor fault.", "node is well again."]
 
@@ -93,7 +93,7 @@ def test_a_sensor_that_fails_on_import_is_a_fault(
     bench = aoii_virtual_bench(describe(source=function_source("raise OSError(19)")))
     log = log_of(bench)
     bench.run(3)
-    assert [poll.sensor_fault for poll in log.polls] == [True] * 3
+    assert [poll.answered and not poll.has_value for poll in log.polls] == [True] * 3
 
 
 def test_a_function_with_edges_is_cut_into_bins(

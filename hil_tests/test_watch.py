@@ -75,7 +75,7 @@ def test_a_switch_is_followed_closely_on_boards_of_any_kind(aoii_bench, describe
     for score in bench.run(60).values():
         assert score.polls == 0
         assert score.reports > 0
-        assert score.truth is None or score.wrong_slots < 20
+        assert not score.knows_truth or score.wrong_slots < 20
 
 
 def test_a_quiet_node_has_a_heartbeat_and_a_dead_one_is_noticed(door, log_of):
@@ -175,17 +175,10 @@ def test_reports_that_are_late_doubled_or_corrupt_are_never_taken_for_fresh(
     spoilers = {"late": 0.1, "double": 0.2, "corrupt": 0.1, "delay_ms": 2.2 * SLOT_MS}
     bench = aoii_virtual_bench(describe(mode="watch", poll_cost=0), **spoilers)
     log = log_of(bench)
-    heard_slots = []
-    bench.listeners.append(
-        lambda _: heard_slots.append(bench.rig.slots.at(bench.rig.agenda.now_ms))
-    )
     score = bench.run(1000)["node"]
     assert len(log.reports) > 50
-    assert all(
-        event.slot == slot
-        for event, slot in zip(log, heard_slots, strict=True)
-        if event in log.reports
-    )
+    origin_unix_ms = bench.rig.clock.started_unix_ms + bench.rig.slots.origin_ms
+    assert all(each.slot == (each.unix_ms - origin_unix_ms) // SLOT_MS for each in log.reports)
     assert score.wrong_replies == 0
     assert score.wrong_slots < 100
 

@@ -12,23 +12,25 @@ from time import process_time
 import numpy as np
 
 from aoii.config.file import parse_testbed
-from aoii.core.events import Polled
+from aoii.config.settings import tuning, wiring_check
+from aoii.core.estimate import Estimate
 from aoii.core.learner import make_node_learner
-from aoii.core.peer import Session, Stamp
+from aoii.core.scheduler import Scheduler
+from aoii.core.session import Heard, Request, Session
+from aoii.core.slots import Now, Slots
+from aoii.core.states import Action
 from aoii.lab.demo import synthetic_nodes
 from aoii.lab.simulation.worlds import JumpingWorld
 from aoii.model.averages import averages, expected_aoii
 from aoii.model.optimum import optimal_schedule
 from aoii.model.parameters import Problem
-from aoii.policies.interface import Probe
-from aoii.service.rota import Rota
-from aoii.service.station import Station
-from aoii_protocol.frames import Accept, Join
-from aoii_protocol.packets import Sealer
+from aoii_protocol.frames import Poll, Reply, Welcome
+from aoii_protocol.packets import Sealer, check_of, session_key, stamp_of
 
 STATES = 4
 SLOT_MS = 60_000
 KEY = bytes(16)
+NOW = Now(-1, 0)
 
 
 def problems(nodes: int, poll_cost: float = 0) -> list[Problem]:
@@ -45,29 +47,38 @@ def summed_aoii(problem: Problem, age: int) -> float:
 
 
 class Player:
-    """Stands in for a node and its link."""
+    """Stands in for a node and its link. Only its join is sealed, to keep the benchmark quick."""
 
-    def __init__(self, station: Station, problem: Problem) -> None:
-        self.station, self.problem = station, problem
+    def __init__(self, session: Session, problem: Problem) -> None:
+        self.session, self.problem = session, problem
         self.delivered_slot = -1
-        self._world = JumpingWorld(STATES, problem.r, problem.success, 0, station.spec.id)
-        self._probe: Probe | None = None
-        terms, accept = Join(0, SLOT_MS, 0), Accept(STATES, 0, 0, 0)
-        station.peer.session = Session(Sealer(station.spec.id, KEY), terms, accept, Stamp(0, 0))
-        station.joined(0)
+        node = session.node
+        self._world = JumpingWorld(STATES, problem.r, problem.success, 0, node.id)
+        self._probe = 0, 0, 0
+        join, stamp = session.begin(Action.JOIN, NOW), bytes(10)
+        assert join
+        welcome = Welcome(0, 0, wiring_check(node), check_of(tuning(node)))
+        packet = Sealer(node.id, session_key(KEY, stamp_of(join.packet), stamp)).seal(
+            welcome, stamp
+        )
+        assert session.open_answer(join, packet)
+        session.conclude(join, NOW, (welcome, Heard(packet, NOW)))
 
     def poll(self, slot: int) -> bool:
-        poll, world = Polled(node=self.station.spec, slot=slot), self._world
+        world, answer = self._world, None
         if not world.poll_lost(slot):
             state = world.state_at(slot)
             if not world.reply_lost(slot):
-                poll.answered, poll.state, poll.probe = True, state, self._probe
-            self._probe = Probe(slot, state, world.state_at(slot + 1))
-        self.station.polled(poll)
-        return poll.answered
+                probe_slot, *probe = self._probe
+                age_slots = slot - probe_slot if self.delivered_slot >= 0 else 0
+                answer = Reply(state, age_slots, probe[0], probe[1], 0), Heard(b"", NOW)
+            self._probe = slot, state, world.state_at(slot + 1)
+        self.session.conclude(Request(Poll(0, 0), b"", slot, NOW), NOW, answer)
+        self.session.events.clear()
+        return answer is not None
 
 
-def one_channel(nodes: int, policy: str) -> tuple[Rota, dict[Station, Player]]:
+def one_channel(nodes: int, policy: str) -> tuple[Scheduler, dict[Session, Player]]:
     """All nodes share one turn, in a region with no duty cycle. Only `genie` is told anything."""
     known = problems(nodes)
     described = synthetic_nodes(STATES, [each.r for each in known], seed=0)
@@ -85,11 +96,14 @@ def one_channel(nodes: int, policy: str) -> tuple[Rota, dict[Station, Player]]:
             "nodes": {f"node{node['id']}": node for node in described},
         }
     )
-    stations = [
-        Station(node, KEY, make_node_learner(node, SLOT_MS, None), 0) for node in testbed.nodes
+    sessions = [
+        Session(
+            node, KEY, Estimate(node, make_node_learner(node, SLOT_MS, None)), Slots(SLOT_MS, 0), 0
+        )
+        for node in testbed.nodes
     ]
-    players = {each: Player(each, problem) for each, problem in zip(stations, known, strict=True)}
-    return Rota(testbed.gateways[0], stations, SLOT_MS), players
+    players = {each: Player(each, problem) for each, problem in zip(sessions, known, strict=True)}
+    return Scheduler(testbed.gateways[0], sessions, SLOT_MS), players
 
 
 def lagrangian_bound(nodes: int) -> float:
@@ -107,11 +121,11 @@ def bound() -> None:
     least = lagrangian_bound(nodes)
     print(f"{nodes} nodes, {slots:,} slots: the bound is {least:.3f}")
     for policy in ("genie", "symmetric", "markov"):
-        rota, players = one_channel(nodes, policy)
+        scheduler, players = one_channel(nodes, policy)
         total = 0.0
         for slot in range(slots):
-            for station, _ in rota.plan(slot):
-                if (player := players[station]).poll(slot):
+            for session, _ in scheduler.plan(slot):
+                if (player := players[session]).poll(slot):
                     total += summed_aoii(player.problem, slot - 1 - player.delivered_slot)
                     player.delivered_slot = slot
         total += sum(summed_aoii(p.problem, slots - 1 - p.delivered_slot) for p in players.values())
@@ -119,17 +133,17 @@ def bound() -> None:
 
 
 def scale() -> None:
-    rota, players = one_channel(250, "markov")
+    scheduler, players = one_channel(250, "markov")
     print("250 nodes that all want every slot\nslots   ms to schedule  ms to learn  peak MB")
     slot = 0
     for end_slot in (10_000, 100_000):
         first_slot, planning_s, started_s = slot, 0.0, process_time()
         while slot < end_slot:
             planned_s = process_time()
-            claims = rota.plan(slot)
+            claims = scheduler.plan(slot)
             planning_s += process_time() - planned_s
-            for station, _ in claims:
-                players[station].poll(slot)
+            for session, _ in claims:
+                players[session].poll(slot)
             slot += 1
         learning_s = process_time() - started_s - planning_s
         planning_ms, learning_ms = (

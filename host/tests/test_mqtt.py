@@ -9,7 +9,8 @@ import shutil
 import socket
 import subprocess
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -19,9 +20,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from paho.mqtt.client import Client
 from paho.mqtt.enums import CallbackAPIVersion
 
+from aoii.core.states import SILENT
 from aoii.errors import UserError
 from aoii.outputs.mqtt import Publisher
-from aoii.service.trouble import SILENT
 
 HOST = "127.0.0.1"
 CONFIG = "homeassistant/device/aoii_barn_1/config"
@@ -94,11 +95,20 @@ def broker(tmp_path):
         yield Mosquitto(program, tmp_path, cleanup)
 
 
+@contextmanager
+def running(played, publisher):
+    played.show_on(publisher)
+    try:
+        yield publisher
+    finally:
+        publisher.close()
+
+
 @pytest.fixture
 def barn(stage):
     def make(port, **mqtt):
         played = stage({NAME: {}}, mqtt={"host": HOST, "port": port, "site": "barn"} | mqtt)
-        return played, Publisher(played.testbed.broker, played.monitor)
+        return played, running(played, Publisher(played.testbed.broker))
 
     return make
 
@@ -137,7 +147,8 @@ def test_availability_follows_the_node_and_the_monitor(broker, barn):
         assert take("aoii/barn/1/availability") == "offline"
         played.play(1)
         assert take("aoii/barn/1/availability") == "online"
-        played.monitor.dispatchers[0].errands.set_trouble(played.monitor.stations[NAME], SILENT)
+        played.sessions[NAME].trouble = SILENT
+        played.publish([])
         assert take("aoii/barn/1/availability") == "offline"
     assert [take("aoii/barn/status"), take("aoii/barn/status")] == ["online", "offline"]
 
@@ -146,7 +157,7 @@ def test_a_broken_connection_leaves_the_will(broker, barn):
     broker.start()
     _, publisher = barn(broker.port)
     _, take = broker.listen()
-    with publisher:
+    with publisher as publisher:
         assert take("aoii/barn/status") == "online"
         publisher._client.socket().shutdown(socket.SHUT_RDWR)
         assert [take("aoii/barn/status"), take("aoii/barn/status")] == ["offline", "online"]
@@ -161,7 +172,7 @@ def test_a_broker_that_comes_late_gets_the_present_picture(broker, barn, caplog)
         _, take = broker.listen()
         assert (
             json.loads(take("aoii/barn/1/state"))["slot"]
-            == played.monitor.stations[NAME].reading.slot
+            == played.sessions[NAME].estimate.last_reading.slot
         )
 
 
@@ -169,14 +180,14 @@ def test_a_broker_that_takes_nothing_holds_up_no_poll(barn):
     with socket.create_server((HOST, 0)) as server:
         server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
         played, publisher = barn(server.getsockname()[1])
-        with publisher, server.accept()[0] as stuck:
+        with publisher as publisher, server.accept()[0] as stuck:
             eventually(publisher._client.socket)
             publisher._client.socket().setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1)
             stuck.sendall(bytes([0x20, 2, 0, 0]))  # CONNACK
             eventually(publisher._client.is_connected)
             reading = played.play(1).events[0]
-            for reading.slot in range(5000):
-                played.monitor.tell(reading)
+            for slot in range(5000):
+                publisher.show(replace(reading, slot=slot))
             assert publisher._client.want_write(), "the socket should have been full long ago"
 
 

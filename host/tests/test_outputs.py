@@ -16,11 +16,12 @@ from click.testing import CliRunner
 from rich.console import Console
 
 from aoii.cli.main import main
-from aoii.core.events import Notice, Polled
+from aoii.core.events import Polled
+from aoii.core.readings import Reading
+from aoii.core.states import SILENT
 from aoii.outputs.live_view import picture
 from aoii.outputs.log_lines import json_line, plain_line
 from aoii.outputs.report.charts import line_chart
-from aoii.service.trouble import SILENT
 from aoii.store.store import Store
 
 NAME = "<script>document.title='[red]:smile:'</script>"
@@ -46,24 +47,22 @@ def path(tmp_path):
 @pytest.fixture
 def played(stage, path):
     """The store stays open, as it does while a monitor runs."""
-    with Store(path) as store:
+    with Store(path).open() as store:
         played = stage(NODES, store).play(600)
-        played.monitor.tell(Notice(NAME, "joined."))
-        played.recorder.save_learners()
+        played.save_learners()
         yield played
 
 
 def screen(played, most_rows=50, width=160):
     console = Console(file=io.StringIO(), width=width)
-    console.print(picture(played.monitor, most_rows, width))
+    console.print(picture(played.status, played.unix_ms(), most_rows, width))
     return console.file.getvalue()
 
 
-def test_the_view_tells_a_quiet_node_from_a_silent_one(stage, monkeypatch):
+def test_the_view_tells_a_quiet_node_from_a_silent_one(stage):
     nodes = {"quiet": {"policy": "fixed", "period": 30}, "dead": {}, "gate": {"mode": "watch"}}
     played = stage(nodes).play(10)
-    monkeypatch.setattr("aoii.service.station.Station.is_joined", True)
-    played.monitor.stations["dead"].trouble = SILENT
+    played.sessions["dead"].trouble = SILENT
     played.monitor.dispatchers[0].gateway.port.open()
     played.monitor.dispatchers[0].gateway.ledger.spend(played.now_ms(), 1800)
     rows = {line.split()[0]: line for line in screen(played).splitlines() if line.strip()}
@@ -77,16 +76,19 @@ def test_the_view_tells_a_quiet_node_from_a_silent_one(stage, monkeypatch):
 
 
 def test_names_stay_text_in_the_terminal_and_in_lines(played):
-    reading = played.monitor.stations[NAME].reading
+    reading = played.sessions[NAME].estimate.last_reading
+    state = STATES[reading.state]
     assert NAME in screen(played)
-    assert reading.state_name in screen(played)
-    assert f"{NAME} = {reading.state_name} (-90 dBm, next poll in" in plain_line(reading, 60_000)
+    assert state in screen(played)
+    assert f"{NAME} = {state} (-90 dBm, next poll in" in plain_line(reading, 60_000)
     assert json.loads(json_line(reading)) == {
         "event": "reading",
         "time": f"2026-01-01T{reading.slot // 60:02}:{reading.slot % 60:02}:00.000+00:00",
         "node": NAME,
         "slot": reading.slot,
-        "state": reading.state_name,
+        "state": state,
+        "values": {"state": state},
+        "faults": {},
         "rssi_dbm": -90,
         "snr_db": 5.25,
         "battery_v": 3.9,
@@ -114,7 +116,7 @@ def test_the_report_is_one_page_that_needs_nothing_else(played, path):
     assert "script" not in page.tags
     assert all(link.startswith(("#", "data:image/png")) for link in page.links)
     polls = sum(getattr(event, "node", None) is played.testbed.nodes[0] for event in played.events)
-    stay = played.monitor.stations[NAME].learner.matrix()[0][0]
+    stay = played.sessions[NAME].estimate.learner.matrix()[0][0]
     headings = [
         "State held",
         "Expected AoII",
@@ -159,7 +161,7 @@ def test_a_browser_shows_the_report_and_runs_nothing(played, path, tmp_path):
 
 @pytest.mark.parametrize("slots", [0, 1, 2])
 def test_a_report_of_next_to_nothing(stage, path, slots):
-    with Store(path) as store:
+    with Store(path).open() as store:
         stage(NODES, store).play(slots)
     assert aoii("report", "--store", path, "--out", path.with_name("r.html")).exit_code == 0
 
@@ -190,7 +192,7 @@ def test_replay_reads_an_export(played, path):
 
 
 def test_replay_never_merges_two_nodes_or_two_series_of_one(stage, path):
-    with Store(path) as store:
+    with Store(path).open() as store:
         stage({"Door": {}, "door": {"states": 4}}, store).play(300)
         latest = stage({"Door": {}, "door": {}}, store, start_slot=300).play(100)
     aoii("export", "--store", path, "--out", out := path.with_name("all.csv"))
@@ -202,11 +204,14 @@ def test_replay_never_merges_two_nodes_or_two_series_of_one(stage, path):
 
 
 def test_the_report_shows_nodes_that_died_or_never_joined(stage, path):
-    with Store(path) as store:
+    with Store(path).open() as store:
         played = stage({"died": {}, "absent": {}}, store)
         for slot in range(8):
             node = played.testbed.nodes[0]
-            played.monitor.tell(Polled(node=node, slot=slot, answered=slot == 1))
+            reading = Reading.of(["failed"]) if slot == 1 else None
+            played.publish(
+                [Polled(node=node, slot=slot, unix_ms=played.unix_ms(), reading=reading)]
+            )
     aoii("report", "--store", path, "--out", out := path.with_name("report.html"))
     text = Page(out.read_text(encoding="utf-8")).text
     assert "6 polls unanswered" in text

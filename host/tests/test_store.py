@@ -28,7 +28,7 @@ def path(tmp_path):
 
 
 def learned(played):
-    return {name: each.learner.snapshot() for name, each in played.monitor.stations.items()}
+    return {name: each.estimate.learner.snapshot() for name, each in played.sessions.items()}
 
 
 def sql(path, statement):
@@ -46,6 +46,7 @@ def sql(path, statement):
         {"policy": "fixed", "period": 3},
         {"policy": "paper", "success": 0.8, "horizon": 50},
         {"policy": "genie", "success": 0.8},
+        {"sleep": "deep"},
         {"mode": "watch"},
         {"mode": "auto"},
         {"mode": "auto", "sample_cost": 5},
@@ -53,31 +54,23 @@ def sql(path, statement):
     ids=str,
 )
 def test_a_restart_goes_on_with_exactly_what_was_learned(stage, path, node, stops_cleanly):
-    with Store(path) as store:
+    with Store(path).open() as store:
         first = stage({"door": node}, store).play(1500)
         if stops_cleanly:
-            first.recorder.save_learners()
-    with Store(path) as store:
+            first.save_learners()
+    with Store(path).open() as store:
         second = stage({"door": node}, store, start_slot=1500)
-    before, after = (each.monitor.stations["door"] for each in (first, second))
+    before, after = (each.sessions["door"].estimate for each in (first, second))
     assert len(first.events) > 32
     assert second.monitor.slots.at(second.now_ms()) == 1500
     assert after.learner.next_poll(1500) == before.learner.next_poll(1500)
     assert after.learner.outlook(1520) == before.learner.outlook(1520)
     assert after.learner.matrix() == before.learner.matrix()
-    assert (after.reading.slot, after.reading.state) == (before.reading.slot, before.reading.state)
-    assert after.reading.unix_ms == before.reading.unix_ms
-
-
-def test_a_contact_is_in_the_file_before_anyone_hears_of_it(stage, path):
-    with Store(path) as store:
-        played = stage(store=store)
-        stored = []
-        played.monitor.listeners.insert(
-            1, lambda _: stored.append(sql(path, "SELECT max(slot) FROM contacts")[0][0])
-        )
-        played.play(30)
-    assert stored == [event.slot for event in played.events] != []
+    assert (after.last_reading.slot, after.last_reading.state) == (
+        before.last_reading.slot,
+        before.last_reading.state,
+    )
+    assert after.last_reading.unix_ms == before.last_reading.unix_ms
 
 
 @pytest.mark.parametrize(
@@ -89,11 +82,11 @@ def test_a_contact_is_in_the_file_before_anyone_hears_of_it(stage, path):
     ],
 )
 def test_new_states_or_slots_start_anew_and_the_old_ones_are_kept(stage, path, change):
-    with Store(path) as store:
+    with Store(path).open() as store:
         old = stage(store=store).play(300)
         changed = stage(store=store, start_slot=1000, **change)
         assert learned(changed) == learned(stage(**change))
-        assert changed.monitor.stations["door"].reading is None
+        assert changed.sessions["door"].estimate.last_reading is None
         changed.play(50)
         assert learned(stage(store=store, start_slot=2000)) == learned(old)
     with read_history(path) as history:
@@ -101,23 +94,23 @@ def test_new_states_or_slots_start_anew_and_the_old_ones_are_kept(stage, path, c
 
 
 def test_a_new_name_or_poll_cost_keeps_the_learning(stage, path):
-    with Store(path) as store:
+    with Store(path).open() as store:
         old = stage(store=store).play(300)
         new = stage({"gate": {"poll_cost": 50}}, store, start_slot=300)
     assert (
-        new.monitor.stations["gate"].learner.matrix()
-        == old.monitor.stations["door"].learner.matrix()
+        new.sessions["gate"].estimate.learner.matrix()
+        == old.sessions["door"].estimate.learner.matrix()
     )
 
 
 def test_a_wall_clock_that_went_back_repeats_no_slot(stage, path):
-    with Store(path) as store:
+    with Store(path).open() as store:
         last_slot = stage(store=store, start_slot=5000).play(100).events[-1].slot
         assert stage(store=store, start_slot=0).play(10).events[0].slot > last_slot
 
 
 def test_slots_follow_a_wall_clock_that_was_once_ahead(stage, path):
-    with Store(path) as store:
+    with Store(path).open() as store:
         stage(store=store).play(100)
         stage(store=store, start_slot=50_000).play(100)
         last_slot = stage(store=store, start_slot=200).play(100).events[-1].slot
@@ -126,27 +119,30 @@ def test_slots_follow_a_wall_clock_that_was_once_ahead(stage, path):
 
 @pytest.mark.parametrize("before", [{"poll_cost": 5}, {"polls_per_day": 20}])
 def test_a_new_budget_is_not_charged_for_the_old_polls(stage, path, before):
-    with Store(path) as store:
+    with Store(path).open() as store:
         stage(store=store, **before).play(5000)
         played = stage(store=store, start_slot=5000, polls_per_day=50).play(3 * 1440)
     assert len(played.events) == pytest.approx(150, rel=0.1)
 
 
 def test_after_a_restart_an_old_reading_is_not_vouched_for(stage, path):
-    with Store(path) as store:
+    with Store(path).open() as store:
         played = stage(store=store).play(100)
         assert stage(store=store, start_slot=101).monitor.vouches_for("door")
         assert not stage(store=store, start_slot=1000).monitor.vouches_for("door")
         for slot in range(100, 110):
-            played.monitor.tell(Polled(node=played.testbed.nodes[0], slot=slot))
+            played.publish(
+                [Polled(node=played.testbed.nodes[0], slot=slot, unix_ms=played.unix_ms())]
+            )
         assert not stage(store=store, start_slot=111).monitor.vouches_for("door")
 
 
 def test_a_damaged_snapshot_is_learned_again_from_the_polls(stage, path):
-    with Store(path) as store:
+    with Store(path).open() as store:
         old = stage(store=store).play(400)
+    sql(path, "DELETE FROM notices")
     sql(path, "UPDATE learners SET snapshot = '{\"policy\": {}}'")
-    with Store(path) as store:
+    with Store(path).open() as store:
         assert learned(stage(store=store, start_slot=400)) == learned(old)
     assert "cannot be read" in sql(path, "SELECT text FROM notices")[0][0]
 
@@ -163,14 +159,14 @@ def test_a_second_monitor_is_refused_under_any_name_for_the_file(path):
 @pytest.mark.parametrize(
     ("statement", "complaint"),
     [
-        ("PRAGMA user_version = 2", "newer aoii"),
+        ("PRAGMA user_version = 3", "newer aoii"),
         ("PRAGMA application_id = 7", "other program"),
         (None, "not a database"),
     ],
 )
 def test_a_file_that_is_not_ours_to_write_is_left_untouched(path, statement, complaint):
     if statement:
-        Store(path).__exit__()
+        Store(path).open().__exit__()
         sql(path, statement)
     else:
         path.write_text("time,state\n" * 100)
@@ -199,13 +195,13 @@ def test_a_store_of_format_1_opens_whole(stage, path):
     # With the contacts gone, only the snapshots can have taught the learners.
     matrices = dict(sql(path, "SELECT name, matrix FROM series JOIN learners ON id = series"))
     sql(path, "DELETE FROM contacts")
-    with Store(path) as store:
+    with Store(path).open() as store:
         resumed = stage(FORMAT_1_NODES, store, start_slot=1000)
-        stations = resumed.monitor.stations
+        stations = {name: each.estimate for name, each in resumed.sessions.items()}
         for name in ("tank", "vent", "pump"):
             assert stations[name].learner.matrix()[0] == pytest.approx(
                 json.loads(matrices[name])[0], abs=0.01
             )
         assert stations["door"].learner.outlook(1000) is not None
         resumed.play(100)
-    assert sql(path, "SELECT * FROM notices") == []
+    assert sql(path, "SELECT * FROM notices WHERE text != 'joined.'") == []

@@ -182,9 +182,12 @@ def _conclude(bench: "Bench", success: float | None) -> None:
         f"cost {result['cost']:.3f}."
     )
     problems = [
-        Problem(node.source.states, node.source.r, success, node.poll_cost)
+        Problem(len(node.state_names), node.synthetic.r, success, node.poll_cost)
         for node in nodes
-        if node.source.r and success and "polls_per_day" not in node.policy_options
+        if node.synthetic
+        and node.synthetic.r
+        and success
+        and "polls_per_day" not in node.policy_options
     ]
     if problems:
         best = sum(averages(each, optimal_schedule(each)).cost for each in problems)

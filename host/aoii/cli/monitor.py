@@ -1,6 +1,5 @@
 """`aoii monitor`"""
 
-import sys
 from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,9 +12,9 @@ from aoii.durations import format_duration
 from aoii.errors import UserError
 
 if TYPE_CHECKING:
+    from aoii.config.spec import GatewaySpec
     from aoii.core.score import Score
-    from aoii.service.monitor import Monitor
-    from aoii.transport.tasks import Task
+    from aoii.service.status import Status
 
 
 @click.command()
@@ -52,60 +51,36 @@ def command(
     """Monitor the nodes of a testbed until Ctrl-C. Options override the file's settings."""
     from aoii.config.file import load_testbed
     from aoii.config.keys import load_keys
-    from aoii.core.score import Score
+    from aoii.devices.ports import gateway_port
+    from aoii.outputs import wanted_outputs
     from aoii.service.monitor import Monitor
-    from aoii.service.stopping import StoppableClock
+    from aoii.service.service import Service
     from aoii.store.locks import lock_network_port
-    from aoii.store.recorder import Recorder
-    from aoii.store.store import Store
+    from aoii.transport.port import Port
+    from aoii.transport.tasks import RealClock
 
     if json_lines and as_json:
         raise UserError("--json prints one object and --json-lines many. Give one of them.")
     testbed = load_testbed(testbed_path, settings | {"slot": slot_ms and f"{slot_ms}ms"}, port)
-    clock = StoppableClock()
-    scores: dict[str, Score] = {}
+
     with ExitStack() as cleanup:
-        monitor = cleanup.enter_context(Monitor(testbed, load_keys(testbed), clock, horizon=slots))
-        for url in (each.gateway.port.url for each in monitor.dispatchers):
+
+        def port_of(gateway: "GatewaySpec") -> Port:
+            url = gateway_port(testbed, gateway)
             if "://" in url:
                 cleanup.enter_context(lock_network_port(url))
-        store = cleanup.enter_context(Store(store_path or testbed_path.with_suffix(".db")))
-        with clock.until_signalled():
-            recorder = Recorder(store, monitor)
-            beside = _attach_outputs(monitor, cleanup, json_lines)
-            monitor.start()
-            for node in testbed.nodes:
-                scores[node.name] = Score(node, monitor.truth_of(node), monitor.next_slot)
-            monitor.listeners += scores.values()
-            monitor.run(slots, beside)
-        recorder.save_learners()
-    for score in scores.values():
-        score.advance(monitor.next_slot)
-    _conclude(monitor, scores, as_json)
+            return Port(url)
+
+        monitor = Monitor(testbed, load_keys(testbed), RealClock(), port_of, horizon=slots)
+        cleanup.enter_context(monitor)
+        outputs = wanted_outputs(testbed, {"json_lines": json_lines})
+        service = Service(monitor, store_path or testbed_path.with_suffix(".db"), outputs)
+        with service.stopped_by_signals():
+            scores = service.run(slots)
+    _conclude(service.status, scores, as_json)
 
 
-def _attach_outputs(monitor: "Monitor", cleanup: ExitStack, json_lines: bool) -> list["Task[None]"]:
-    """Returns the tasks that must run beside the monitor."""
-    from rich.console import Console
-
-    from aoii.outputs.live_view import live_view
-    from aoii.outputs.log_lines import json_line, plain_line
-
-    testbed = monitor.testbed
-    if testbed.broker:
-        from aoii.outputs.mqtt import Publisher
-
-        cleanup.enter_context(Publisher(testbed.broker, monitor))
-    if json_lines:
-        monitor.listeners.append(lambda event: click.echo(json_line(event)))
-    elif sys.stderr.isatty() and (console := Console(stderr=True)).is_interactive:
-        return [cleanup.enter_context(live_view(monitor, console))]
-    else:
-        monitor.listeners.append(lambda e: click.echo(plain_line(e, testbed.slot_ms), err=True))
-    return []
-
-
-def _conclude(monitor: "Monitor", scores: dict[str, "Score"], as_json: bool) -> None:
+def _conclude(status: "Status", scores: dict[str, "Score"], as_json: bool) -> None:
     from aoii.outputs.log_lines import sent_text
 
     if as_json:
@@ -113,18 +88,18 @@ def _conclude(monitor: "Monitor", scores: dict[str, "Score"], as_json: bool) -> 
         nodes = {name: score.figures() for name, score in scores.items()}
         options.print_json({"slots": slots, "nodes": nodes})
         return
-    slot_ms = monitor.testbed.slot_ms
+
+    slot_ms = status.testbed.slot_ms
     for name, score in scores.items():
         line = f"{name}: {sent_text(score.polls, score.replies, score.reports)}"
         line += f" in {format_duration(score.slots * slot_ms)}."
-        if score.truth:
+        if score.knows_truth:
             line += (
                 f" True mean AoII {score.mean_aoii:.3f} slots "
                 f"({format_duration(score.mean_aoii * slot_ms)}), cost {score.cost:.3f}."
             )
-        station = monitor.stations[name]
-        if station.trouble:
-            line += f" It {station.trouble.text}"
-        elif station.peer.session is None:
+        if trouble := status.nodes[name].trouble:
+            line += f" It {trouble.text}"
+        elif status.nodes[name].firmware is None:
             line += " It never joined."
         click.echo(line, err=True)

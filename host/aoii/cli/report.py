@@ -24,5 +24,8 @@ def command(store_path: Path, names: tuple[str, ...], out: Path) -> None:
     from aoii.store.history import read_history
 
     with read_history(store_path) as history, replacing(out) as file:
-        file.write(render(history, history.series(names), store_path.stem))
+        chosen = history.series(names)
+        file.write(render(history, chosen, store_path.stem))
+    if not chosen:
+        click.echo(f"{store_path} has no polls or reports: no node has been reached yet.", err=True)
     click.echo(f"Wrote {out}.", err=True)

@@ -9,7 +9,7 @@ from aoii.config.boards import Profile
 from aoii.config.broker import Broker
 from aoii.config.radio import Radio
 from aoii.config.sensors import SensorSpec
-from aoii.config.values import ValueSpec
+from aoii.config.values import ValueSpec, followed_among
 from aoii.errors import UserError, suggest
 
 
@@ -111,8 +111,7 @@ class NodeSpec:
     @cached_property
     def followed(self) -> int | None:
         """Which value is the one state that alone can make the picture wrong, if one is."""
-        deciding = [index for index, value in enumerate(self.values) if value.slack is not None]
-        return deciding[0] if len(deciding) == 1 and self.values[deciding[0]].is_state else None
+        return followed_among(self.values)
 
     @property
     def tail_widths(self) -> list[int]:

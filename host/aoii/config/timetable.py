@@ -7,20 +7,30 @@ when to listen. Gateways on one frequency split the slot between them.
 
 import math
 
+from aoii.config.radio import REGIONS
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
-from aoii_protocol.frames import Accept, Frame, Join, Poll, Reply
-from aoii_protocol.packets import packet_bytes
+from aoii_protocol.frames import Accept, Frame, Join, Poll, Reply, Tune
+from aoii_protocol.packets import MAX_PACKET_BYTES, packet_bytes
 
 
-def exchange_ms(gateway: GatewaySpec, request: type[Frame], answer: type[Frame]) -> float:
-    """The time-out of an exchange that takes no reading."""
-    airtime_ms = sum(gateway.airtime_ms(packet_bytes(kind)) for kind in (request, answer))
-    return airtime_ms + gateway.latency_ms
+def exchange_ms(node: NodeSpec, request: type[Frame], answer: type[Frame]) -> float:
+    """The time-out of an exchange: its airtime, the gateway's latency and any reading."""
+    gateway = node.gateway
+    request_bytes = packet_bytes(request) + (tuning_piece_bytes(gateway) if request is Tune else 0)
+    answer_bytes = packet_bytes(answer) + (sum(node.tail_widths) if answer is Reply else 0)
+    airtime_ms = gateway.airtime_ms(request_bytes) + gateway.airtime_ms(answer_bytes)
+    return airtime_ms + gateway.latency_ms + (node.read_ms if answer is Reply else 0)
+
+
+def tuning_piece_bytes(gateway: GatewaySpec) -> int:
+    """How much of a node's tuning one packet holds, within the region's limit on its length."""
+    dwell_ms = (gateway.radio and REGIONS[gateway.radio.region].dwell_ms) or math.inf
+    lengths = range(MAX_PACKET_BYTES, 0, -1)
+    return next(n for n in lengths if gateway.airtime_ms(n) <= dwell_ms) - packet_bytes(Tune)
 
 
 def turn_ms(node: NodeSpec) -> int:
-    polling_ms = exchange_ms(node.gateway, Poll, Reply) + node.source.read_ms
-    return math.ceil(max(polling_ms, exchange_ms(node.gateway, Join, Accept)))
+    return math.ceil(max(exchange_ms(node, Poll, Reply), exchange_ms(node, Join, Accept)))
 
 
 def shortest_slot_ms(testbed: Testbed) -> int:
@@ -44,8 +54,9 @@ def offsets_ms(testbed: Testbed, gateway: GatewaySpec) -> dict[int, int]:
     offset_ms = sharing.index(gateway) * share_ms
     for first, end in zip(firsts, [*firsts[1:], len(nodes)], strict=True):
         spare_ms = (share_ms - needed_ms) // lanes
-        # A watching node keeps time by itself for hours, so it is given room on both sides.
-        is_centred = end == first + 1 and nodes[first].mode != "poll"
+        # A node that speaks first keeps time by itself for hours, so it gets room on both sides.
+        may_speak_first = nodes[first].mode != "poll" or nodes[first].sleep != "never"
+        is_centred = end == first + 1 and may_speak_first
         offsets |= {node.id: offset_ms + is_centred * spare_ms // 2 for node in nodes[first:end]}
         offset_ms += turns_ms[first] + spare_ms
     return offsets

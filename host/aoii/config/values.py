@@ -81,3 +81,9 @@ class ValueSpec:
         if self.is_state:
             return (self.labels or self.states)[int(value)]
         return f"{value:.{max(self.decimals, 0)}f} {self.unit}".strip()
+
+
+def followed_among(values: tuple[ValueSpec, ...]) -> int | None:
+    """Which value is the one state that alone can make the picture wrong, if one is."""
+    deciding = [index for index, value in enumerate(values) if value.slack is not None]
+    return deciding[0] if len(deciding) == 1 and values[deciding[0]].is_state else None

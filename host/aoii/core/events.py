@@ -1,69 +1,94 @@
-"""What the monitor tells its listeners."""
+"""What happens in a run: contacts with nodes, and notices. An event never changes once made."""
 
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from aoii.config.spec import NodeSpec
+from aoii.core.readings import Reading
 from aoii.policies.interface import Probe, Reply
 
 
-def unix_ms() -> int:
-    return time.time_ns() // 1_000_000
-
-
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Contact:
-    """An exchange with a node about its state. An answer with no state is a sensor fault."""
+    """An exchange with a node about its values."""
 
     node: NodeSpec
     slot: int
-    unix_ms: int = field(default_factory=unix_ms)
-    answered: bool = False
-    state: int | None = None
+    unix_ms: int
+    serial: int = 0
+    """How many contacts with this node came before it in the same slot."""
+    reading: Reading | None = None
+    """None if the node was not heard."""
+    sensed_slot: int | None = None
+    """The slot that a synthetic source was read for, if the node's clock has strayed."""
+    airtime_ms: float = 0
+    """That of the node's packet."""
     rssi_dbm: int | None = None
     snr_db: float | None = None
     battery_mv: int | None = None
+    awake_ms: int | None = None
+    """How long the node has been awake since it was last heard, by its own count."""
     expected_aoii: float | None = None
-    """In this slot, had there been no contact."""
+    """What the monitor expected the AoII to be in this slot, had there been no contact."""
     threshold: int | None = None
-    """Chosen on hearing this state: the slots until the next poll, or a watcher's patience."""
+    """What the monitor then chose: the slots with no poll that follow, or a watcher's patience."""
 
     @property
-    def sensor_fault(self) -> bool:
-        return self.answered and self.state is None
+    def answered(self) -> bool:
+        return self.reading is not None
 
     @property
-    def state_name(self) -> str | None:
-        return None if self.state is None else self.node.state_names[self.state]
+    def has_value(self) -> bool:
+        return self.reading is not None and self.reading.has_value
+
+    @property
+    def state(self) -> int | None:
+        """The node's followed state, if it has one and this contact gave it."""
+        if self.reading is None or self.node.followed is None:
+            return None
+        value = self.reading.values[self.node.followed]
+        return None if value is None else int(value)
 
 
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Polled(Contact):
-    """A poll went on the air. If it was not answered, it or its reply was lost."""
+    """A poll or an appointment, whether or not the node was heard."""
 
+    is_appointment: bool = False
     probe: Probe | None = None
     round_trip_ms: float | None = None
 
     @property
     def reply(self) -> Reply | None:
-        return None if self.state is None else Reply(self.state, self.probe)
+        """What the node's policy is told."""
+        if self.node.followed is not None:
+            return None if (state := self.state) is None else Reply(state, self.probe)
+        if self.reading is None or not self.reading.has_value:
+            return None
+        return Reply(self.reading.values)
 
 
-@dataclass(kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Reported(Contact):
-    """A watching node spoke of its own accord."""
+    """A report that a watching node sent of its own accord."""
 
     summary: int
+    label: int | None = None
+    """What a node with no followed state watches in its place. See `aoii_protocol.watch`."""
+
+    @property
+    def watched_state(self) -> int | None:
+        return self.label if self.node.followed is None else self.state
 
 
 @dataclass(frozen=True)
 class Notice:
-    """Something about a node or a gateway that its owner may want to know."""
+    """Something about a node, a gateway or the monitor that its owner may want to know."""
 
     subject: str
     text: str
-    is_trouble: bool = False
+    is_trouble: bool
+    unix_ms: int
 
 
 Event = Contact | Notice

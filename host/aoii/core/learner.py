@@ -4,7 +4,6 @@ import json
 from typing import Any
 
 from aoii.config.spec import NodeSpec
-from aoii.core.events import Contact, Polled, Reported
 from aoii.durations import DAY_MS
 from aoii.errors import UserError
 from aoii.policies import make_policy_from
@@ -22,14 +21,6 @@ def make_node_learner(node: NodeSpec, slot_ms: int, horizon: int | None) -> Lear
 def learner_settings(node: NodeSpec, slot_ms: int) -> str:
     """A stored snapshot fits only a learner with the same settings."""
     return json.dumps(_options(node, slot_ms), sort_keys=True)
-
-
-def teach(learner: Learner, contact: Contact) -> None:
-    """Gives a learner a contact from the store."""
-    if isinstance(contact, Reported):
-        learner.hear(contact.slot, contact.state, contact.summary, contact.threshold or 1)
-    elif isinstance(contact, Polled):
-        learner.observe(contact.slot, contact.reply)
 
 
 def _options(node: NodeSpec, slot_ms: int) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""The host's side of a session with one node. No I/O."""
+"""The host's keys for one node, and its guards against replayed packets and repeated nonces."""
 
 import secrets
 from enum import Enum, auto
@@ -13,6 +13,8 @@ from aoii_protocol.frames import (
     Frame,
     Join,
     Report,
+    Sample,
+    Welcome,
 )
 from aoii_protocol.packets import (
     Sealer,
@@ -30,12 +32,14 @@ _SAME_FLASHING_BOOTS = 1 << 24
 
 class Caller(Enum):
     STRANGER = auto()
-    ECHO = auto()  # the node's own call, but an old one
+    REPLAY = auto()
     IN_SESSION = auto()
     OUT_OF_SESSION = auto()
 
 
 class Stamp(NamedTuple):
+    """A node's count of its power-ons, and of the stamps that it has made since the last."""
+
     boot: int
     serial: int
 
@@ -45,76 +49,90 @@ class Stamp(NamedTuple):
         return cls(int.from_bytes(stamp[:BOOT_BYTES]), int.from_bytes(stamp[BOOT_BYTES:]))
 
 
-class Session:
-    def __init__(self, sealer: Sealer, terms: Join, accept: Accept, stamp: Stamp) -> None:
-        self.accept = accept
+class Uplink(NamedTuple):
+    """A frame that a node sent unasked, in what it took to be `slot`."""
+
+    frame: Report | Sample
+    slot: int
+    stamp: bytes
+    is_fresh: bool
+
+
+class SessionKey:
+    """The key that one Join made. It counts slots from that Join's first."""
+
+    def __init__(self, sealer: Sealer, first_slot: int, stamp: Stamp) -> None:
+        self.first_slot = first_slot
         self.stamp = stamp
-        self.first_slot = terms.first_slot
         self._sealer = sealer
-        self._last_slots: dict[int, int] = {}
+        self._sealed: dict[int, bytes] = {}
+        self._heard = b""
+
+    @property
+    def uplink_slot(self) -> int:
+        """The slot of the node's latest uplink. It may refuse frames for earlier ones."""
+        return self.first_slot + (int.from_bytes(self._heard[:3]) if self._heard else -1)
 
     def covers(self, slot: int) -> bool:
         return 0 <= slot - self.first_slot <= MAX_COUNTER
 
+    def stamp_for(self, slot: int, number: int | None = None) -> bytes:
+        return counter_stamp(slot - self.first_slot, number)
+
     def can_seal(self, kind: type[Frame], slot: int) -> bool:
-        return self.covers(slot) and slot > self._last_slots.get(kind.KIND, -1)
+        return self.covers(slot) and self.stamp_for(slot) > self._sealed.get(kind.KIND, b"")
 
-    def seal(self, frame: Frame, slot: int) -> bytes:
-        if not self.can_seal(type(frame), slot):
-            raise RuntimeError(f"sealing {frame} for slot {slot} would repeat a nonce")
-        self._last_slots[frame.KIND] = slot
-        return self._sealer.seal(frame, counter_stamp(slot - self.first_slot))
+    def seal(self, frame: Frame, stamp: bytes) -> bytes:
+        if stamp <= self._sealed.get(frame.KIND, b""):
+            raise RuntimeError(f"sealing {frame} under {stamp.hex()} would repeat a nonce")
+        self._sealed[frame.KIND] = stamp
+        return self._sealer.seal(frame, stamp)
 
-    def open_answer(self, packet: bytes, slot: int) -> Frame | None:
-        """An answer opens only for the slot of its own request, so a late one cannot pass."""
+    def open_answer(self, packet: bytes, stamp: bytes) -> Frame | None:
+        """An answer opens only under the stamp of its own request, so a late one cannot pass."""
         kind = kind_of(packet)
-        if kind is None or kind.STAMP_BYTES:
+        return self._sealer.open(packet, stamp) if kind and not kind.STAMP_BYTES else None
+
+    def open_uplink(self, packet: bytes) -> Uplink | None:
+        """An uplink is fresh once, and never after a later one."""
+        frame = self._sealer.open(packet)
+        if not isinstance(frame, Report | Sample):
             return None
-        return self._sealer.open(packet, counter_stamp(slot - self.first_slot))
-
-    def open_report(self, packet: bytes) -> tuple[int, Report] | None:
-        """With its slot, whether or not that is fresh."""
-        report = self._sealer.open(packet)
-        return (
-            (self.first_slot + counter_of(packet), report) if isinstance(report, Report) else None
-        )
-
-    def is_first_report(self, slot: int) -> bool:
-        """True once for a slot, and never after a later one."""
-        is_first = self.can_seal(Report, slot)
-        if is_first:
-            self._last_slots[Report.KIND] = slot
-        return is_first
+        stamp = stamp_of(packet)
+        is_fresh, self._heard = stamp > self._heard, max(stamp, self._heard)
+        return Uplink(frame, self.first_slot + counter_of(packet), stamp, is_fresh)
 
 
 class Peer:
-    def __init__(self, node: int, key: bytes) -> None:
-        self.session: Session | None = None
-        self._node = node
-        self._key = key
-        self._sealer = Sealer(node, join_key(key))
+    """Joins a node, and tells whose calls are its own."""
+
+    def __init__(self, node_id: int, node_key: bytes) -> None:
+        self.key: SessionKey | None = None
+        self._node_id = node_id
+        self._node_key = node_key
+        self._sealer = Sealer(node_id, join_key(node_key))
         self._offer: tuple[bytes, Join] | None = None
         self._newest = Stamp(-1, 0)
 
     def offer(self, terms: Join) -> bytes:
-        """A join packet. The session in use stays until the node accepts."""
+        """A Join packet. The key in use stays until the node accepts."""
         challenge = secrets.token_bytes(CHALLENGE_BYTES)
         self._offer = challenge, terms
         return self._sealer.seal(terms, challenge)
 
-    def open_accept(self, packet: bytes) -> Session | None:
-        """Starts the new session, if this answers the latest offer."""
-        if self._offer is None or kind_of(packet) is not Accept:
+    def open_acceptance(self, packet: bytes) -> Accept | Welcome | None:
+        """Takes the new key into use, if this packet answers the latest offer."""
+        if self._offer is None or kind_of(packet) not in (Accept, Welcome):
             return None
         challenge, terms = self._offer
-        sealer = Sealer(self._node, session_key(self._key, challenge, stamp_of(packet)))
-        accept = sealer.open(packet)
-        if not isinstance(accept, Accept):
+        sealer = Sealer(self._node_id, session_key(self._node_key, challenge, stamp_of(packet)))
+        frame = sealer.open(packet)
+        if not isinstance(frame, Accept | Welcome):
             return None
         self._offer = None
         self._newest = Stamp.of(packet)
-        self.session = Session(sealer, terms, accept, self._newest)
-        return self.session
+        self.key = SessionKey(sealer, terms.first_slot, self._newest)
+        return frame
 
     def open_call(self, packet: bytes) -> Caller:
         call = self._sealer.open(packet)
@@ -122,7 +140,7 @@ class Peer:
             return Caller.STRANGER
         stamp = Stamp.of(packet)
         if stamp <= self._newest and self._newest.boot - stamp.boot < _SAME_FLASHING_BOOTS:
-            return Caller.ECHO
+            return Caller.REPLAY
         self._newest = stamp
-        in_session = self.session and self.session.stamp == (stamp.boot, call.session_serial)
+        in_session = self.key and self.key.stamp == (stamp.boot, call.session_serial)
         return Caller.IN_SESSION if in_session else Caller.OUT_OF_SESSION

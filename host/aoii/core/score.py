@@ -1,83 +1,56 @@
-"""The AoII that really occurred, for a node whose true state is known."""
+"""How well the monitor did for one node: what it sent, and the AoII that really occurred."""
 
-from collections.abc import Callable
+import math
+from dataclasses import dataclass
+
+import numpy as np
 
 from aoii.config.spec import NodeSpec
-from aoii.core.events import Contact, Event, Reported
+from aoii.core.energy import Hardware, Usage, mean_current_ma
+from aoii.core.events import Contact, Polled, Reported
+from aoii.core.readings import Values
+from aoii.core.truth import Truth
 from aoii.errors import UserError
-from aoii_protocol.synthetic import make_chain
+from aoii.model.scoring import aoii_by_slot, is_wrong
+from aoii_protocol.watch import FIELD_BITS, MAX_TRIES
 
-Truth = Callable[[int], int]
-"""The state in a slot. It is asked about each slot in turn."""
-
-
-def synthetic_truth(node: NodeSpec, known_slot: int = -1, known_state: int = 0) -> Truth:
-    chain = make_chain(node.source.settings, node.id)
-    chain.resume(known_slot, known_state)
-    return chain.state_at
+_SLOTS_AT_ONCE = 10_000
 
 
+@dataclass(frozen=True, kw_only=True)
 class Score:
-    """A listener. Until its first reading the monitor counts as wrong.
+    """A node's totals at one moment. Reports and samples are those that the host learned of."""
 
-    With no truth it counts transmissions, and nothing else. It counts only the reports and samples
-    that the host comes to know of.
-    """
+    node: NodeSpec
+    slots: int
+    polls: int
+    """An appointment is one poll, however many tries it took."""
+    replies: int
+    reports: int
+    """Every try, heard or not."""
+    samples: int
+    wrong_replies: int
+    """Replies and reports that differed from the truth of their slot."""
+    wrong_slots: int
+    aoii: int
+    """The AoII of the last slot."""
+    total_aoii: int | None
+    """None where the truth is not known."""
+    airtime_s: float = 0
+    """How long the node has transmitted. On real boards it is what the host heard of that."""
+    boots: int | None = None
+    usage: Usage | None = None
+    """What a simulated board's meters read."""
 
-    def __init__(self, node: NodeSpec, truth: Truth | None, first_slot: int = 0) -> None:
-        self.node = node
-        self.slots = 0
-        self.polls = 0
-        self.replies = 0
-        self.reports = 0
-        """Every try, heard or not."""
-        self.samples = 0
-        self.wrong_replies = 0
-        """Replies and reports that differed from the truth of their slot."""
-        self.wrong_slots = 0
-        self.aoii = 0
-        self._total_aoii = 0
-        self.truth = truth
-        self._first_slot = first_slot
-        self._held: int | None = None
-        self._last: Contact | None = None
-
-    def __call__(self, event: Event) -> None:
-        if not (isinstance(event, Contact) and event.node is self.node):
-            return
-        gap_slots = event.slot - self._last.slot if self._last else 2
-        if isinstance(event, Reported):
-            self.reports += _new_tries(event, self._last)
-            self.samples += gap_slots if isinstance(self._last, Reported) else 1
-        else:
-            self.polls += 1
-            self.replies += event.state is not None
-            # One reading can be both this answer and the probe of the last.
-            self.samples += event.answered * min(gap_slots, 2)
-        if event.answered:
-            self._last = event
-        if event.state is not None:
-            self.advance(event.slot)
-            self._held = event.state
-            self.advance(event.slot + 1)
-            self.wrong_replies += self.aoii > 0
-
-    def advance(self, end_slot: int) -> None:
-        """Scores the slots before `end_slot`, which must be over."""
-        if self.truth is None:
-            self.slots = max(self.slots, end_slot - self._first_slot)
-            return
-        for slot in range(self._first_slot + self.slots, end_slot):
-            self.aoii = 0 if self.truth(slot) == self._held else self.aoii + 1
-            self._total_aoii += self.aoii
-            self.wrong_slots += self.aoii > 0
-            self.slots += 1
+    @property
+    def knows_truth(self) -> bool:
+        return self.total_aoii is not None
 
     @property
     def mean_aoii(self) -> float:
-        if self.truth is None:
-            raise UserError(f"The true states of node {self.node.name!r} are not known.")
-        return self._total_aoii / max(self.slots, 1)
+        if self.total_aoii is None:
+            raise UserError(f"The true values of node {self.node.name!r} are not known.")
+        return self.total_aoii / max(self.slots, 1)
 
     @property
     def cost(self) -> float:
@@ -85,23 +58,106 @@ class Score:
         outlay = node.poll_cost * (self.polls + self.reports) + node.sample_cost * self.samples
         return node.weight * self.mean_aoii + outlay / max(self.slots, 1)
 
+    @property
+    def current_ma(self) -> float | None:
+        """An estimate of the node's mean current, from the metered firmware."""
+        if not (self.usage and self.usage.total_ms) or self.node.is_wired:
+            return None
+        return mean_current_ma(Hardware.of(self.node), self.usage)
+
+    @property
+    def radio_on_share(self) -> float | None:
+        if not (self.usage and self.usage.total_ms):
+            return None
+        return (self.usage.receive_ms + self.usage.transmit_ms) / self.usage.total_ms
+
     def figures(self) -> dict[str, float | None]:
-        return {
-            "polls": self.polls,
-            "replies": self.replies,
-            "reports": self.reports,
-            "mean_aoii": self.mean_aoii if self.truth else None,
-            "cost": self.cost if self.truth else None,
+        """The score as JSON gives it."""
+        counts = ("polls", "replies", "reports", "boots", "current_ma", "radio_on_share")
+        return {name: getattr(self, name) for name in (*counts, "airtime_s")} | {
+            "mean_aoii": self.mean_aoii if self.knows_truth else None,
+            "cost": self.cost if self.knows_truth else None,
         }
 
 
-def _new_tries(report: Reported, last: Contact | None) -> int:
-    """A report says which try it is, and the one heard before may have been of the same run."""
-    from aoii.policies.watching.patience import Summary  # its package needs numpy
+class Scorer:
+    """Adds up one node's contacts. Until its first reading the monitor counts as wrong."""
 
-    told = Summary.unpack(report.summary)
-    if isinstance(last, Reported):
-        before = Summary.unpack(last.summary)
-        if before.serial == told.serial and before.tries < told.tries:
-            return told.tries - before.tries
-    return told.tries
+    def __init__(self, node: NodeSpec, truth: Truth | None, first_slot: float = 0) -> None:
+        self.node = node
+        self.truth = truth
+        self.first_slot = first_slot
+        """A contact before this slot gives the picture, and counts for nothing else."""
+        self.aoii_by_slot: list[np.ndarray] | None = None
+        """Set this to a list to have each slot's AoII kept in it, piece by piece."""
+        self._tolerances = [value.slack for value in node.values]
+        self._held: Values = (math.nan,) * len(node.values)
+        self._last: Contact | None = None
+        self._slots = self._polls = self._replies = self._reports = self._samples = 0
+        self._wrong_replies = self._wrong_slots = self._aoii = self._total_aoii = 0
+        self._airtime_ms = 0.0
+
+    def add(self, contact: Contact) -> None:
+        if contact.slot >= self.first_slot:
+            self._count(contact)
+        if contact.reading:
+            self._last = contact
+            self._advance(contact.slot)
+            self._held = contact.reading.over(self._held)
+            # A second reading in a slot follows a change within it, which a truth by slot lacks.
+            if self.truth and contact.slot >= self.first_slot and not contact.serial:
+                slot = contact.slot if contact.sensed_slot is None else contact.sensed_slot
+                read = contact.reading.over(truth := self.truth(slot))
+                self._wrong_replies += bool(is_wrong(truth, read, self._tolerances))
+
+    def score(self, end_slot: int) -> Score:
+        """The score of the slots before `end_slot`, which must be over."""
+        self._advance(end_slot)
+        return Score(
+            node=self.node,
+            slots=self._slots,
+            polls=self._polls,
+            replies=self._replies,
+            reports=self._reports,
+            samples=self._samples,
+            wrong_replies=self._wrong_replies,
+            wrong_slots=self._wrong_slots,
+            aoii=self._aoii,
+            total_aoii=self._total_aoii if self.truth else None,
+            airtime_s=self._airtime_ms / 1000,
+        )
+
+    def _count(self, contact: Contact) -> None:
+        gap_slots = contact.slot - self._last.slot if self._last else 2
+        self._airtime_ms += contact.airtime_ms
+        if isinstance(contact, Reported):
+            self._reports += _new_tries(contact, self._last)
+            self._samples += gap_slots if isinstance(self._last, Reported) else 1
+        elif isinstance(contact, Polled):
+            self._polls += 1
+            self._replies += contact.has_value
+            # One reading can be both this answer and the probe of the last.
+            self._samples += contact.answered * (1 if contact.is_appointment else min(gap_slots, 2))
+
+    def _advance(self, end_slot: int) -> None:
+        while (start := self.first_slot + self._slots) < end_slot:
+            slots = range(int(start), end_slot)
+            if self.truth:
+                slots = slots[:_SLOTS_AT_ONCE]
+                wrong = is_wrong([*map(self.truth, slots)], self._held, self._tolerances)
+                aoii = aoii_by_slot(wrong, self._aoii)
+                self._aoii = int(aoii[-1])
+                self._total_aoii += int(aoii.sum())
+                self._wrong_slots += int(wrong.sum())
+                if self.aoii_by_slot is not None:
+                    self.aoii_by_slot.append(aoii)
+            self._slots += len(slots)
+
+
+def _new_tries(report: Reported, last: Contact | None) -> int:
+    """How many tries a report stands for. The one heard before may have been one of them."""
+    tries = report.summary & MAX_TRIES
+    if isinstance(last, Reported) and not (report.summary ^ last.summary) >> 32 - FIELD_BITS[0]:
+        tries_before = last.summary & MAX_TRIES
+        return tries - tries_before if tries_before < tries else tries
+    return tries

@@ -2,11 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Now(NamedTuple):
+    """A moment, on the steady clock that slots are counted on and on the wall clock."""
+
+    ms: float
+    unix_ms: int
 
 
 @dataclass
 class Slots:
-    """Every time is worked out from the origin, so errors never add up."""
+    """The grid of slots. Every time is worked out from its origin, so errors never add up."""
 
     slot_ms: int
     origin_ms: float | None = None

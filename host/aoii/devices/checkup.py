@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.config.timetable import turn_ms
 from aoii.core.events import Event, Polled
+from aoii.core.session import Session
+from aoii.core.states import Action
+from aoii.devices.ports import gateway_port
 from aoii.errors import UserError
 from aoii.service.monitor import Monitor
-from aoii.service.station import Station
+from aoii.transport.port import Port
 from aoii.transport.tasks import RealClock, run_one
 from aoii_protocol import __version__, version_number, version_text
-from aoii_protocol.frames import Status
 
 _POLLS_IN_ALL = 60  # well within the burst that the duty cycle allows
 _STATUS_TRIES = 4
@@ -28,6 +30,16 @@ class Finding(NamedTuple):
     figures: dict[str, Any]
 
 
+class _EverySlot:
+    """A policy that polls in every slot. Like any user's own, it keeps a node off appointments."""
+
+    def next_poll(self, slot: int) -> int:
+        return slot
+
+    def observe(self, slot: int, reply: object) -> None:
+        pass
+
+
 def check_gateway(
     testbed: Testbed,
     gateway: GatewaySpec,
@@ -36,27 +48,31 @@ def check_gateway(
     patience_ms: int,
 ) -> Iterator[Finding]:
     every_slot = [
-        replace(node, mode="poll", policy="fixed", policy_options={"poll_cost": 0, "period": 1})
+        replace(node, mode="poll", policy=f"{__name__}:_EverySlot", policy_options={"poll_cost": 0})
         for node in nodes
     ]
     slot_ms = 2 * sum(map(turn_ms, nodes))
     alone = replace(testbed, slot_ms=slot_ms, gateways=(gateway,), nodes=tuple(every_slot))
     events: list[Event] = []
     try:
-        with Monitor(alone, keys, RealClock()) as monitor:
-            monitor.listeners.append(events.append)
-            monitor.start(patience_ms)
+        port = Port(gateway_port(alone, gateway))
+        with Monitor(alone, keys, RealClock(), lambda _: port) as monitor:
+            monitor.publish = events.extend
+            monitor.connect()
             if gateway.radio:
                 yield _gateway_finding(monitor)
-            if any(station.is_joined for station in monitor.stations.values()):
+            monitor.join(patience_ms)
+            if any(session.is_joined for session in monitor.sessions.values()):
                 monitor.run(min(max(_POLLS_IN_ALL // len(nodes), 2), 10))
-            statuses = {name: _status(monitor, each) for name, each in monitor.stations.items()}
+            for session in monitor.sessions.values():
+                _ask_status(monitor, session)
     except UserError as error:
         yield Finding(gateway.name, False, str(error), {})
         return
-    for name, station in monitor.stations.items():
+
+    for name, session in monitor.sessions.items():
         polls = [e for e in events if isinstance(e, Polled) and e.node.name == name]
-        yield _node_finding(station, polls, statuses[name])
+        yield _node_finding(session, polls)
 
 
 def _firmware(number: int) -> str:
@@ -72,20 +88,20 @@ def _gateway_finding(monitor: Monitor) -> Finding:
     return Finding(gateway.spec.name, True, text, figures)
 
 
-def _status(monitor: Monitor, station: Station) -> Status | None:
-    errands = monitor.dispatchers[0].errands
-    for _ in range(_STATUS_TRIES if station.is_joined else 0):
-        slot = monitor.slots.at(monitor.clock.now_ms()) + 1
-        if status := run_one(monitor.clock, errands.ask_status(station, slot)):
-            return status
-    return None
+def _ask_status(monitor: Monitor, session: Session) -> None:
+    dispatcher = monitor.dispatchers[0]
+    for _ in range(_STATUS_TRIES):
+        slot = monitor.slot + 1
+        if session.is_joined and not session.health:
+            run_one(monitor.clock, dispatcher.listen(session.turn_ms(slot)))
+            run_one(monitor.clock, dispatcher.carry_out(session, Action.ASK_STATUS, slot))
 
 
-def _node_finding(station: Station, polls: list[Polled], status: Status | None) -> Finding:
-    node = station.spec
+def _node_finding(session: Session, polls: list[Polled]) -> Finding:
+    node, status = session.node, session.health
     answered = [poll for poll in polls if poll.round_trip_ms is not None]
     if not answered:
-        text = f"It {station.trouble.text}" if station.trouble else _why_silent(node)
+        text = f"It {session.trouble.text}" if session.trouble else _why_silent(node)
         return Finding(node.name, False, text, {})
 
     last = answered[-1]
@@ -113,8 +129,10 @@ def _node_finding(station: Station, polls: list[Polled], status: Status | None) 
         facts.append(_firmware(status.firmware))
 
     problems = []
-    if last.sensor_fault:
-        problems.append("Its sensor raises or gives no valid state; its serial console says why.")
+    if session.trouble:
+        problems.append(f"It {session.trouble.text}")
+    if session.firmware and session.firmware.warning:
+        facts.append(f"but it {session.firmware.warning.removesuffix('.')}")
     if len(answered) < _POOR_DELIVERY * len(polls):
         problems.append(
             "Many polls fail: check the antennas, raise spreading_factor, or raise read_time if "

@@ -15,6 +15,8 @@ from aoii.devices.survey import survey
 from aoii.errors import UserError, suggest
 
 _PATIENCE_S = 5.0
+
+
 _LINKS = Path("/dev/serial")
 _USB_VENDORS = {
     0x10C4: "CP210x bridge",
@@ -101,3 +103,16 @@ def _chip_id(port: str) -> str | None:
             finally:
                 repl.restart()
     return None
+
+
+def gateway_port(testbed: Testbed, gateway: GatewaySpec) -> str:
+    """The port that the file names, or else the only likely one."""
+    if gateway.port:
+        return gateway.port
+    ports = [likely.device for likely in likely_ports()]
+    if len(ports) == len(testbed.gateways) == 1:
+        return ports[0]
+    found = f"Likely ports: {', '.join(ports)}." if ports else "No board seems to be plugged in."
+    raise UserError(
+        f"Which port is {gateway.name!r} on? Give --port, or set `port` in {testbed.path}. {found}"
+    )

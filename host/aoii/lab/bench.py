@@ -1,19 +1,24 @@
 """A monitor on a testbed with a seeded channel, scored against the truth."""
 
 from collections.abc import Callable
-from typing import Self
+from dataclasses import replace
+from typing import Any, Self
 
 from aoii.config.keys import load_keys
-from aoii.config.spec import Testbed
-from aoii.core.events import Event, Listener
-from aoii.core.score import Score, Truth, synthetic_truth
+from aoii.config.spec import GatewaySpec, Testbed
+from aoii.core.events import Contact, Event, Listener
+from aoii.core.readings import Values
+from aoii.core.score import Score, Scorer
+from aoii.core.slots import Slots
+from aoii.core.truth import known_truth
+from aoii.devices.ports import gateway_port
 from aoii.errors import UserError
-from aoii.lab.channel import Channel
+from aoii.lab.channel import Channel, FaultyPort
 from aoii.lab.virtual.rig import Rig
 from aoii.service.monitor import Monitor
+from aoii.transport.port import open_serial
 from aoii.transport.tasks import RealClock
 
-_TOP_MV = 3300
 _JOIN_PATIENCE_MS = 90_000  # a node that sleeps must call first
 
 
@@ -23,17 +28,19 @@ class Bench:
     def __init__(self, testbed: Testbed, channel: Channel, rig: Rig | None) -> None:
         self.testbed = testbed
         self.rig = rig
-        self.listeners: list[Listener] = []
-        self.scores = {
-            node.name: Score(node, synthetic_truth(node) if node.source.is_synthetic else None)
-            for node in testbed.nodes
-        }
         self.channel = channel
+        self.listeners: list[Listener] = []
+        """Each gets the events of a `run` at its end, so that none can delay the radio."""
+        self.scorers = {node.name: Scorer(node, known_truth(node)) for node in testbed.nodes}
         self._monitor: Monitor | None = None
+        self._events: list[Event] = []
+        self._set_values: dict[str, dict[str, Callable[[int], float]]] = {}
 
     @classmethod
-    def virtual(cls, testbed: Testbed, channel: Channel, real_time: bool = False) -> Self:
-        return cls(testbed, channel, Rig(testbed, channel, real_time=real_time))
+    def virtual(
+        cls, testbed: Testbed, channel: Channel, real_time: bool = False, **rig: Any
+    ) -> Self:
+        return cls(testbed, channel, Rig(testbed, channel, real_time=real_time, **rig))
 
     def __enter__(self) -> Self:
         return self
@@ -47,29 +54,59 @@ class Bench:
     def run(self, slots: int) -> dict[str, Score]:
         """Runs that many more slots. Returns each node's score since the start."""
         self.monitor.run(slots)
-        for score in self.scores.values():
-            score.advance(self.monitor.next_slot)
         return self.scores
+
+    @property
+    def scores(self) -> dict[str, Score]:
+        self._hand_out_events()
+        end_slot = self._monitor.next_slot if self._monitor else 0
+        return {name: self._metered(each.score(end_slot)) for name, each in self.scorers.items()}
+
+    def latest(self, node: str) -> dict[str, float | str | None]:
+        """The values last heard from a node, by name. A state is given by its name."""
+        spec = self.testbed.node(node)
+        estimate = self.monitor.sessions[spec.name].estimate
+        held = zip(spec.values, estimate.values, strict=True)
+        return {value.name: value.exported(each) for value, each in held}
 
     def set_pin(self, node: str, pin: int, value: Callable[[int], int]) -> None:
         """Gives a pin of a simulated node `value(slot)`: a level, or millivolts for an ADC."""
-        rig = self._needs_rig()
-        device = rig.devices[self.testbed.node(node).name]
-        device.pins[pin] = lambda: value(max(0, rig.slots.at(rig.agenda.now_ms)))
+        device = self._needs_rig().devices[self.testbed.node(node).name]
+        device.pins[pin] = lambda: value(self._slot())
 
-    def set_states(self, node: str, state: Truth) -> None:
-        """Makes the pin or ADC source of a simulated node read `state(slot)`, and scores by it."""
+    def set_values(self, node: str, name: str, value: Callable[[int], float | str]) -> None:
+        """Makes a sensor of a simulated node measure `value(slot)`, and scores by that.
+
+        A state is given by its name or its index. Values that were never set are not judged.
+        """
         spec = self.testbed.node(node)
-        settings = spec.source.settings
-        if settings["kind"] == "pin":
-            levels = [1, 0] if settings["invert"] else [0, 1]
-        elif settings["kind"] == "adc":
-            edges = settings["edges_mv"]
-            levels = [(a + b) // 2 for a, b in zip([0, *edges], [*edges, _TOP_MV], strict=True)]
-        else:
-            raise UserError(f"Node {node!r} has no pin or ADC source. Use set_pin.")
-        self.set_pin(node, settings["pin"], lambda slot: levels[state(slot)])
-        self.scores[node].truth = state
+        sensors = self._needs_rig().devices[spec.name].sensors
+        states = next((each.states for each in spec.values if each.name == name), ())
+
+        def number(slot: int) -> float:
+            given = value(slot)
+            if not isinstance(given, str):
+                return given
+            if given not in states:
+                raise UserError(f"{name!r} of node {node!r} has no state {given!r}.")
+            return states.index(given)
+
+        def truth(slot: int) -> Values:
+            return tuple(
+                given[each.name](slot) if each.name in given else None for each in spec.values
+            )
+
+        sensors.set(name, lambda: number(self._slot()))
+        given = self._set_values.setdefault(spec.name, {})
+        given[name] = number
+        self.scorers[spec.name].truth = truth
+
+    def set_states(self, node: str, state: Callable[[int], int]) -> None:
+        """Is `set_values` for the state of a node that has just one."""
+        names = [value.name for value in self.testbed.node(node).values if value.is_state]
+        if len(names) != 1:
+            raise UserError(f"Node {node!r} has {len(names)} states. Use set_values.")
+        self.set_values(node, names[0], state)
 
     def reboot(self, board: str) -> None:
         """Cuts the power of a simulated node or gateway for a moment."""
@@ -96,16 +133,44 @@ class Bench:
         self._start_monitor()
 
     def _start_monitor(self) -> None:
-        if self.rig:
-            monitor = self.rig.monitor()
-        else:
-            monitor = Monitor(self.testbed, load_keys(self.testbed), RealClock())
-        self._monitor = monitor
-        monitor.listeners += [*self.scores.values(), self._tell]
-        monitor.start(patience_ms=_JOIN_PATIENCE_MS)
-        for dispatcher in monitor.dispatchers:
-            if not (self.rig and dispatcher.gateway.spec.radio):
-                dispatcher.gateway.channel = self.channel
+        monitor = self._monitor = self.rig.monitor() if self.rig else self._real_monitor()
+        monitor.publish = self._events.extend
+        monitor.connect()
+        monitor.join(_JOIN_PATIENCE_MS)
+        for gateway in (each.gateway for each in monitor.dispatchers):
+            if isinstance(gateway.port, FaultyPort) and not (self.rig and gateway.spec.radio):
+                gateway.port.channel = self.channel
+                monitor.beside.append(gateway.port.keep_time)
+        self._hand_out_events()
+
+    def _real_monitor(self) -> Monitor:
+        testbed, clock, slots = self.testbed, RealClock(), Slots(self.testbed.slot_ms)
+
+        def port_of(gateway: GatewaySpec) -> FaultyPort:
+            return FaultyPort(gateway_port(testbed, gateway), open_serial, clock, slots)
+
+        return Monitor(testbed, load_keys(testbed), clock, port_of, slots=slots)
+
+    def _hand_out_events(self) -> None:
+        events = self._events.copy()
+        self._events.clear()
+        for event in events:
+            if isinstance(event, Contact):
+                self.scorers[event.node.name].add(event)
+            for listener in self.listeners:
+                listener(event)
+
+    def _metered(self, score: Score) -> Score:
+        if self.rig is None:
+            return score
+        device = self.rig.devices[score.node.name]
+        usage = device.usage()
+        airtime_s = usage.transmit_ms / 1000
+        return replace(score, boots=len(device.resets), usage=usage, airtime_s=airtime_s)
+
+    def _slot(self) -> int:
+        rig = self._needs_rig()
+        return max(0, rig.slots.at(rig.agenda.now_ms))
 
     def _needs_rig(self) -> Rig:
         if self.rig is None:
@@ -113,7 +178,3 @@ class Bench:
                 "Only simulated boards can do that. Use the aoii_virtual_bench fixture."
             )
         return self.rig
-
-    def _tell(self, event: Event) -> None:
-        for listener in self.listeners:
-            listener(event)

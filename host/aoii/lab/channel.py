@@ -1,24 +1,40 @@
-"""A seeded bad channel: what becomes of each packet.
+"""A seeded bad channel, which decides what becomes of each packet.
 
-The virtual testbed puts it between the radios. On real boards it sits at the host's end.
+The virtual testbed puts it between the radios. On real boards a `FaultyPort` puts it at the host's
+end of the cable.
 """
 
+import heapq
+import math
+import os
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from aoii.errors import UserError
+from aoii.core.slots import Slots
+from aoii.errors import UserError, suggest
 from aoii.lab.simulation.worlds import one_way_chance
-from aoii.model.parameters import Range, check
-from aoii_protocol.frames import Ack, Poll, Reply, Report
+from aoii.model.parameters import Range
+from aoii.transport.port import Opener, Port
+from aoii.transport.tasks import Clock, Task, Wait
+from aoii_protocol.frames import Ack, Appointment, Change, Poll, Reply, Report, Sample
+from aoii_protocol.messages import Heard, Message, Sent, Transmit
+from aoii_protocol.outcomes import OK
 from aoii_protocol.packets import kind_of
 from aoii_protocol.synthetic import CERTAIN, DOWNLINK, MAX_SEED, UPLINK, draw
 
 # Added to a direction, these make the purpose of a draw. The protocol's own are below 8.
 _CORRUPTION, _BIT, _DOUBLING, _LATENESS, _BURST = range(8, 48, 8)
 _OUT_OF_TURN = 64
-_ONCE_A_SLOT = (Poll, Reply, Report, Ack)
+_IN_TURN = (Poll, Reply, Report, Ack, Sample, Appointment, Change)
+_CHANCE = Range(0, 1)
+_RANGES = dict.fromkeys(("success", "corrupt", "double", "late"), _CHANCE) | {
+    "seed": Range(0, MAX_SEED, whole=True),
+    "delay_ms": Range(0, 1e9),
+}
 
 
 class Arrival(NamedTuple):
@@ -28,7 +44,7 @@ class Arrival(NamedTuple):
 
 @dataclass(kw_only=True)
 class Channel:
-    """A draw for a poll, a report or their answers depends only on seed, node, slot, direction."""
+    """The fate of a slot's first poll, report or answer depends only on seed, node and slot."""
 
     seed: int = 0
     success: float = 1.0
@@ -43,26 +59,36 @@ class Channel:
     bursts: tuple[float, float] | None = None
     """Gilbert-Elliott: the chances per slot that an outage begins, and that it ends."""
     link_trace: Sequence[bool] | None = None
-    """Whether a node is heard, slot by slot. It repeats, and each node starts elsewhere in it."""
+    """Whether a node is heard, slot by slot, or a file of that. Each starts elsewhere in it."""
+    _slots: dict[tuple[int, int], int] = field(default_factory=dict, init=False, repr=False)
 
     _sent: Counter[tuple[int, int]] = field(default_factory=Counter, init=False, repr=False)
     _outages: dict[int, tuple[int, bool]] = field(default_factory=dict, init=False, repr=False)
 
-    def __post_init__(self) -> None:
-        check(success=self.success)
-        chance = Range(0, 1)
-        ranges = {"corrupt": chance, "double": chance, "late": chance}
-        ranges |= {"seed": Range(0, MAX_SEED, whole=True), "delay_ms": Range(0, 1e9)}
-        for name, allowed in ranges.items():
-            if not allowed.holds(getattr(self, name)):
-                raise UserError(f"{name} must be {allowed}, not {getattr(self, name)!r}.")
-        if self.bursts and not (len(self.bursts) == 2 and all(map(chance.holds, self.bursts))):
-            raise UserError(f"bursts must be two chances from 0 to 1, not {self.bursts!r}.")
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Checks each setting whenever it is set, since tests change them between runs."""
+        settings = [each.name for each in fields(self)]
+        if name not in settings:
+            public = [each for each in settings if not each.startswith("_")]
+            raise UserError(f"A channel has no setting {name!r}. {suggest(name, public)}")
+        if name in _RANGES and not _RANGES[name].holds(value):
+            raise UserError(f"{name} must be {_RANGES[name]}, not {value!r}.")
+        if name == "bursts" and value is not None:
+            is_pair = isinstance(value, Sequence) and len(value) == 2
+            if not (is_pair and all(map(_CHANCE.holds, value))):
+                raise UserError(f"bursts must be two chances from 0 to 1, not {value!r}.")
+        if name == "link_trace" and value is not None:
+            value = _outcomes(value)
+        super().__setattr__(name, value)
 
     def carry(self, packet: bytes, slot: int, direction: int) -> list[Arrival]:
         node = packet[1] if len(packet) > 1 else 0
         index, purpose = slot, direction
-        if kind_of(packet) not in _ONCE_A_SLOT:
+        kind, is_first = kind_of(packet), False
+        if kind in _IN_TURN:
+            is_first = self._slots.get((node, packet[0])) != slot
+            self._slots[node, packet[0]] = slot
+        if not is_first:
             # Several of these may fall in one slot, and must not all meet the same fate.
             self._sent[node, direction] += 1
             index, purpose = self._sent[node, direction], direction + _OUT_OF_TURN
@@ -95,3 +121,68 @@ class Channel:
         if self.link_trace is None or direction != UPLINK or slot < 0:
             return False
         return not self.link_trace[(slot + 1009 * (node - 1)) % len(self.link_trace)]
+
+
+def _outcomes(trace: Any) -> Sequence[bool]:
+    if isinstance(trace, str | os.PathLike):
+        from aoii.recordings import load_link_trace
+
+        return list(load_link_trace(Path(trace)).tolist())
+    if not (hasattr(trace, "__len__") and len(trace) and all(each in (0, 1) for each in trace)):
+        raise UserError("link_trace must be the name of a file, or a list of true and false.")
+    return [bool(each) for each in trace]
+
+
+class FaultyPort(Port):
+    """A port whose packets pass through a channel, once it has been given one."""
+
+    def __init__(self, url: str, opener: Opener, clock: Clock, slots: Slots) -> None:
+        super().__init__(url, opener)
+        self.channel: Channel | None = None
+        self._clock = clock
+        self._slots = slots
+        self._arrived: list[Message] = []
+        self._delayed: list[tuple[float, int, Callable[[], None]]] = []
+
+    def send(self, message: Message, tail: bytes = b"") -> None:
+        if self.channel is None or not isinstance(message, Transmit):
+            return super().send(message, tail)
+        arrivals = self._carry(tail, DOWNLINK)
+        if not arrivals or arrivals[0].delay_ms:
+            # The board would have said so, had the packet been lost on the air.
+            self._arrived.append(Sent(message.ticket, OK))
+        for delay_ms, packet in arrivals:
+            self._after(delay_ms, partial(super().send, message, packet))
+        return None
+
+    def receive(self) -> list[Message]:
+        while self._delayed and self._delayed[0][0] <= self._clock.now_ms():
+            heapq.heappop(self._delayed)[2]()
+        for message in super().receive():
+            if not (self.channel and isinstance(message, Heard) and message.tail):
+                self._arrived.append(message)
+                continue
+            for delay_ms, packet in self._carry(message.tail, UPLINK):
+                heard = Heard(message.rssi_dbm, message.snr_quarter_db)
+                heard.tail = packet
+                self._after(delay_ms, partial(self._arrive, heard))
+        arrived, self._arrived = self._arrived, []
+        return arrived
+
+    def keep_time(self) -> Task[None]:
+        """A task to run beside the monitor, which wakes it when a delayed packet is due."""
+        while True:
+            yield Wait(self._delayed[0][0] if self._delayed else math.inf)
+
+    def _carry(self, packet: bytes, direction: int) -> list[Arrival]:
+        assert self.channel
+        return self.channel.carry(packet, self._slots.at(self._clock.now_ms()), direction)
+
+    def _arrive(self, message: Message) -> None:
+        self._arrived.append(message)
+
+    def _after(self, delay_ms: float, action: Callable[[], None]) -> None:
+        if delay_ms:
+            heapq.heappush(self._delayed, (self._clock.now_ms() + delay_ms, id(action), action))
+        else:
+            action()

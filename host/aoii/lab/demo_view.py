@@ -59,7 +59,7 @@ def node_table(scores: Iterable[Score]) -> Table:
     for score in scores:
         table.add_row(
             score.node.name,
-            f"{score.node.source.r:.3g}",
+            f"{score.node.sensors[0].r:.3g}",
             f"{score.polls:,}",
             f"{score.replies:,}",
             f"{score.reports:,}",

@@ -1,6 +1,7 @@
 """The AoII that really occurred: the one definition, for simulation, replay and the testbed."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,7 +11,9 @@ _ROUNDING = 1 + 1e-9
 
 
 def is_wrong(
-    truth: ArrayLike, held: ArrayLike, tolerances: Sequence[float | None] | None = None
+    truth: ArrayLike | Sequence[Any],
+    held: ArrayLike | Sequence[Any],
+    tolerances: Sequence[float | None] | None = None,
 ) -> NDArray[np.bool_]:
     """For each slot, whether any held value is off by more than its tolerance.
 

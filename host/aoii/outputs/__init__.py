@@ -1,1 +1,20 @@
-"""What a run leaves behind for people to read."""
+"""What shows a run to people and programs: the terminal, logs, MQTT, the report and the export."""
+
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from aoii.config.spec import Testbed
+    from aoii.service.service import Options, Output
+
+# Each is an `Output` of the running monitor, and says for itself whether it is wanted.
+OUTPUTS = (
+    "aoii.outputs.live_view:LiveView",
+    "aoii.outputs.log_lines:LogLines",
+    "aoii.outputs.mqtt:Publisher",
+)
+
+
+def wanted_outputs(testbed: "Testbed", options: "Options") -> list["Output"]:
+    outputs = [resolve_name(name).if_wanted(testbed, options) for name in OUTPUTS]
+    return [output for output in outputs if output]

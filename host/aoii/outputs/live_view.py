@@ -1,7 +1,6 @@
 """The monitor's picture as a table that redraws itself in the terminal."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from itertools import compress
 
 from rich import box
@@ -10,16 +9,14 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
+from aoii.config.spec import Testbed
 from aoii.core.events import Event, Notice
+from aoii.core.states import State
 from aoii.durations import format_duration
-from aoii.outputs.log_lines import plain_line
-from aoii.service.dispatcher import Dispatcher
-from aoii.service.monitor import Monitor
-from aoii.service.station import Station
-from aoii.transport.gateway import Delivery
-from aoii.transport.tasks import Task, sleep
+from aoii.outputs.log_lines import is_on_terminal, plain_line, values_text
+from aoii.service.service import Options, Output, Service
+from aoii.service.status import GatewayStatus, NodeStatus, Status
 
-_REDRAW_MS = 1000
 # Each column, and the least width of terminal in which it is shown.
 _COLUMNS = {
     "node": 0,
@@ -35,28 +32,38 @@ _COLUMNS = {
 _LEGEND = "right: chance that the state still holds · AoII: expected · link: delivery ratio"
 
 
-@contextmanager
-def live_view(monitor: Monitor, console: Console) -> Iterator[Task[None]]:
-    """Gives a task to run beside the monitor. Drawing, the slow part, is in rich's own thread."""
+class LiveView(Output):
+    """It draws in rich's own thread, from the service's latest status."""
 
-    def redraw() -> Task[None]:
-        while True:
-            most_rows = console.height - 7 - len(monitor.dispatchers)
-            live.update(picture(monitor, most_rows, console.width))
-            yield from sleep(monitor.clock, monitor.clock.now_ms() + _REDRAW_MS)
+    def __init__(self, console: Console) -> None:
+        self._console = console
 
-    def show_notice(event: Event) -> None:
+    @classmethod
+    def if_wanted(cls, testbed: Testbed, options: Options) -> "LiveView | None":
+        is_wanted = not options.get("json_lines") and is_on_terminal()
+        return cls(Console(stderr=True)) if is_wanted else None
+
+    def open(self, service: Service) -> None:
+        def draw() -> Group:
+            most_rows = self._console.height - 7 - len(service.status.gateways)
+            return picture(service.status, service.unix_ms(), most_rows, self._console.width)
+
+        self._slot_ms = service.status.testbed.slot_ms
+        self._live = Live(
+            console=self._console, get_renderable=draw, refresh_per_second=2, redirect_stdout=False
+        )
+        self._live.start()
+
+    def show(self, event: Event) -> None:
         if isinstance(event, Notice):
-            line = plain_line(event, monitor.testbed.slot_ms)
-            console.print(Text(line, "red" if event.is_trouble else "dim"))
+            line = plain_line(event, self._slot_ms)
+            self._console.print(Text(line, "red" if event.is_trouble else "dim"))
 
-    monitor.listeners.append(show_notice)
-    waiting = Text("Connecting, and looking for the nodes", "dim")
-    with Live(waiting, console=console, refresh_per_second=2, redirect_stdout=False) as live:
-        yield redraw()
+    def close(self) -> None:
+        self._live.stop()
 
 
-def picture(monitor: Monitor, most_rows: int, width: int) -> Group:
+def picture(status: Status, unix_ms: int, most_rows: int, width: int) -> Group:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     fits = [width >= least_width for least_width in _COLUMNS.values()]
     for heading in compress(_COLUMNS, fits):
@@ -65,70 +72,65 @@ def picture(monitor: Monitor, most_rows: int, width: int) -> Group:
         else:
             is_words = heading == "next poll"
             table.add_column(heading, justify="left" if is_words else "right", no_wrap=True)
-    stations = list(monitor.stations.values())
-    if hidden := max(len(stations) - max(most_rows, 1), 0):
-        stations = sorted(stations, key=lambda station: not station.trouble)[:-hidden]
-    for station in stations:
-        table.add_row(*compress(_row(station, monitor), fits))
+    nodes = list(status.nodes.values())
+    if hidden := max(len(nodes) - max(most_rows, 1), 0):
+        nodes = sorted(nodes, key=lambda each: not each.trouble)[:-hidden]
+    for each in nodes:
+        table.add_row(*compress(_row(each, unix_ms, status.testbed.slot_ms), fits))
+
     more = [Text(f"and {hidden} more; those in trouble are shown first", "dim")] if hidden else []
-    gateways = [_gateway_line(each, monitor) for each in monitor.dispatchers]
-    return Group(table, *more, Text(), *filter(None, gateways), Text(_LEGEND, "dim"))
+    gateways = filter(None, map(_gateway_line, status.gateways))
+    return Group(table, *more, Text(), *gateways, Text(_LEGEND, "dim"))
 
 
-def _row(station: Station, monitor: Monitor) -> list[Text]:
-    slots, now_ms = monitor.slots, monitor.clock.now_ms()
-    reading, heard = station.reading, station.heard
-    state = right = aoii = ago = signal = volts = "-"
-    if reading:
-        state = str(reading.state_name)
-        if outlook := station.learner.outlook(max(slots.at(now_ms), station.contact_slot)):
-            right = f"{outlook.chance_right:.0%}"
-            aoii = _brief(outlook.expected_aoii * slots.slot_ms)
-    if heard:
-        ago = f"{_brief(now_ms - slots.start_ms(heard.slot) - station.offset_ms)} ago"
-        signal = "-" if heard.rssi_dbm is None else str(heard.rssi_dbm)
-        volts = f"{heard.battery_mv / 1000:.2f}" if heard.battery_mv else "-"
-    link = "-" if station.delivery_ratio is None else f"{station.delivery_ratio:.0%}"
+def _row(status: NodeStatus, unix_ms: int, slot_ms: int) -> list[Text]:
+    def cell(value: float | None, show: Callable[[float], str]) -> Text:
+        return Text("-" if value is None else show(value))
+
+    heard = status.last_heard
+    values = values_text(status.node, status.values) if status.last_reading else "-"
     return [
-        Text(station.spec.name),
-        Text(state, "dim" if station.trouble else "bold"),
-        *map(Text, (right, aoii, ago)),
-        _condition(station, monitor),
-        *map(Text, (link, signal, volts)),
+        Text(status.node.name),
+        Text(values, "bold" if status.is_available else "dim"),
+        cell(status.chance_right, "{:.0%}".format),
+        cell(status.expected_aoii_ms, _brief),
+        cell(unix_ms - heard.unix_ms if heard else None, lambda ago_ms: f"{_brief(ago_ms)} ago"),
+        _condition(status, unix_ms, slot_ms),
+        cell(status.delivery_ratio, "{:.0%}".format),
+        cell(heard.rssi_dbm if heard else None, str),
+        cell(heard.battery_mv if heard else None, lambda mv: f"{mv / 1000:.2f}"),
     ]
 
 
-def _condition(station: Station, monitor: Monitor) -> Text:
-    slots, now_ms = monitor.slots, monitor.clock.now_ms()
-    if station.trouble:
-        return Text(station.trouble.label, "bold red")
-    if not station.is_joined:
-        return Text("joining", "yellow")
-    if station.heartbeat_slot is not None:
-        is_late = slots.at(now_ms) > station.heartbeat_slot + 1
+def _condition(status: NodeStatus, unix_ms: int, slot_ms: int) -> Text:
+    if status.trouble:
+        return Text(status.trouble.label, "bold red")
+    if status.state in (State.JOINING, State.TUNING):
+        return Text(status.state.name.lower(), "yellow")
+    if status.next_unix_ms is None:
+        if status.is_to_watch:
+            return Text("told to watch", "yellow")
+        return Text("due") if status.is_to_be_booked else Text("quiet, never", "green")
+    wait_ms = status.next_unix_ms - unix_ms
+    if status.state is State.WATCHING:
+        is_late = wait_ms < -2 * slot_ms
         return Text("heartbeat late", "yellow") if is_late else Text("watching", "green")
-    if station.learner.watching:
-        return Text("told to watch", "yellow")
-    if station.due_slot is None:
-        return Text("quiet, never", "green")
-    wait_ms = slots.start_ms(station.due_slot) + station.offset_ms - now_ms
     if wait_ms <= 0:
-        return Text("due", "yellow" if station.misses else "")
-    if station.misses:
+        return Text("due", "yellow" if status.misses else "")
+    if status.misses:
         return Text(f"retry in {_brief(wait_ms)}", "yellow")
     return Text(f"quiet for {_brief(wait_ms)}", "green")
 
 
-def _gateway_line(dispatcher: Dispatcher, monitor: Monitor) -> Text | None:
-    gateway, delivery = dispatcher.gateway, dispatcher.errands.delivery
-    name = gateway.spec.name
-    if not gateway.port.is_open:
-        return Text(f"{name}: unplugged from {gateway.port.url}", "bold red")
-    if gateway.spec.radio is None:
+def _gateway_line(status: GatewayStatus) -> Text | None:
+    name, radio = status.gateway.name, status.gateway.radio
+    if status.trouble:
+        return Text(f"{name}: {status.trouble}", "bold red")
+    if radio is None:
         return None
-    used = gateway.ledger.used_ms(int(monitor.clock.now_ms())) / 3_600_000
-    line = f"{name}: duty cycle {used:.3%} of {gateway.spec.radio.duty_permille / 10:g}% allowed"
-    return Text(line) if delivery is Delivery.SENT else Text(f"{line}; {delivery.value}", "red")
+    return Text(
+        f"{name}: duty cycle {status.duty_used:.3%} of {radio.duty_permille / 10:g}% allowed"
+    )
 
 
 def _brief(duration_ms: float) -> str:

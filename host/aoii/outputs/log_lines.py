@@ -1,18 +1,44 @@
-"""The monitor's events as lines, for people or for programs."""
+"""The monitor's events as lines: of text on stderr for people, or of JSON on stdout."""
 
 import json
+import sys
 from datetime import UTC, datetime
 from typing import Any
 
-from aoii.core.events import Contact, Event, Notice, Reported, unix_ms
+import click
+from rich.console import Console
+
+from aoii.config.spec import NodeSpec, Testbed
+from aoii.core.events import Contact, Event, Notice, Reported
+from aoii.core.readings import Values
 from aoii.durations import format_duration
+from aoii.service.service import Options, Output
+
+
+class LogLines(Output):
+    def __init__(self, slot_ms: int, as_json: bool) -> None:
+        self._slot_ms = slot_ms
+        self._as_json = as_json
+
+    @classmethod
+    def if_wanted(cls, testbed: Testbed, options: Options) -> "LogLines | None":
+        as_json = bool(options.get("json_lines"))
+        return cls(testbed.slot_ms, as_json) if as_json or not is_on_terminal() else None
+
+    def show(self, event: Event) -> None:
+        line = json_line(event) if self._as_json else plain_line(event, self._slot_ms)
+        click.echo(line, err=not self._as_json)
+
+
+def is_on_terminal() -> bool:
+    return sys.stderr.isatty() and Console(stderr=True).is_interactive
 
 
 def plain_line(event: Event, slot_ms: int) -> str:
-    stamp = datetime.now().isoformat(" ", "seconds")
+    stamp = datetime.fromtimestamp(event.unix_ms / 1000).isoformat(" ", "seconds")
     if isinstance(event, Notice):
         return f"{stamp} {event.subject} {event.text}"
-    if event.state is None:
+    if not (event.reading and event.has_value):
         return f"{stamp} {event.node.name}: {'sensor fault' if event.answered else 'no answer'}"
     remarks = ["reported"] if isinstance(event, Reported) else []
     if event.rssi_dbm is not None:
@@ -20,39 +46,56 @@ def plain_line(event: Event, slot_ms: int) -> str:
     if event.threshold is not None and not isinstance(event, Reported):
         remarks.append(f"next poll in {format_duration((event.threshold + 1) * slot_ms)}")
     aside = f" ({', '.join(remarks)})" if remarks else ""
-    return f"{stamp} {event.node.name} = {event.state_name}{aside}"
+    return f"{stamp} {event.node.name} = {values_text(event.node, event.reading.values)}{aside}"
+
+
+def values_text(node: NodeSpec, values: Values) -> str:
+    """A node's values for people. A lone one needs no name."""
+    shown = [
+        "?" if value is None else spec.shown(value)
+        for spec, value in zip(node.values, values, strict=True)
+    ]
+    if len(shown) == 1:
+        return shown[0]
+    return ", ".join(f"{spec.name} {text}" for spec, text in zip(node.values, shown, strict=True))
 
 
 def sent_text(polls: int, replies: int, reports: int) -> str:
     if not reports:
         return f"{polls:,} polls and {replies:,} replies"
-    return (
-        f"{polls:,} polls, {replies:,} replies and {reports:,} reports"
-        if polls
-        else f"{reports:,} reports"
-    )
+    if not polls:
+        return f"{reports:,} reports"
+    return f"{polls:,} polls, {replies:,} replies and {reports:,} reports"
 
 
 def json_line(event: Event) -> str:
     if isinstance(event, Notice):
         notice = {"subject": event.subject, "text": event.text, "trouble": event.is_trouble}
-        return json.dumps({"event": "notice", "time": _utc(unix_ms()), **notice})
-    kind = "reading" if event.state is not None else "sensor_fault" if event.answered else "lost"
+        return json.dumps({"event": "notice", "time": utc_text(event.unix_ms), **notice})
+    kind = "reading" if event.has_value else "sensor_fault" if event.answered else "lost"
     return json.dumps({"event": kind, **contact_fields(event)})
 
 
 def contact_fields(contact: Contact) -> dict[str, Any]:
-    """The same keys in JSON Lines and on MQTT."""
+    """A contact under the keys that JSON Lines and MQTT share."""
+    node, values, faults = contact.node, {}, {}
+    if contact.reading:
+        for spec, value, fault in zip(node.values, *contact.reading, strict=True):
+            values[spec.name] = spec.exported(value)
+            if fault:
+                faults[spec.name] = fault
     return {
-        "time": _utc(contact.unix_ms),
-        "node": contact.node.name,
+        "time": utc_text(contact.unix_ms),
+        "node": node.name,
         "slot": contact.slot,
-        "state": contact.state_name,
+        "state": values.get("state" if node.followed is None else node.values[node.followed].name),
+        "values": values,
+        "faults": faults,
         "rssi_dbm": contact.rssi_dbm,
         "snr_db": contact.snr_db,
         "battery_v": contact.battery_mv and contact.battery_mv / 1000,
     }
 
 
-def _utc(at_unix_ms: int) -> str:
-    return datetime.fromtimestamp(at_unix_ms / 1000, UTC).isoformat(timespec="milliseconds")
+def utc_text(unix_ms: float) -> str:
+    return datetime.fromtimestamp(unix_ms / 1000, UTC).isoformat(timespec="milliseconds")

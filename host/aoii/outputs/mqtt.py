@@ -12,18 +12,20 @@ import logging
 import ssl
 import sys
 import threading
-from typing import Any, Self
+from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from aoii.config.broker import Broker
+from aoii.config.spec import Testbed
 from aoii.core.events import Contact, Event
 from aoii.errors import UserError
 from aoii.outputs import home_assistant
 from aoii.outputs.log_lines import contact_fields
-from aoii.service.monitor import Monitor
+from aoii.service.service import Options, Output, Service
+from aoii.service.status import Status
 
 log = logging.getLogger(__name__)
 
@@ -31,10 +33,9 @@ _KEEPALIVE_S = 30
 _FAREWELL_S = 1
 
 
-class Publisher:
-    def __init__(self, broker: Broker, monitor: Monitor) -> None:
+class Publisher(Output):
+    def __init__(self, broker: Broker) -> None:
         self._broker = broker
-        self._monitor = monitor
         self._status_topic = home_assistant.status_topic(broker.site)
         self._latest: dict[str, str] = {}
         self._lock = threading.Lock()
@@ -45,40 +46,39 @@ class Publisher:
         self._client.on_connect_fail = self._on_connect_fail
         self._client.on_message = self._on_message
 
-        for node in monitor.testbed.nodes if broker.discovery_prefix else ():
-            topic = home_assistant.discovery_topic(str(broker.discovery_prefix), broker.site, node)
-            self._set(topic, json.dumps(home_assistant.discovery_message(broker.site, node)))
-        for station in monitor.stations.values():
-            if station.reading:
-                self._publish(station.reading)
-        self._update_availability()
+    @classmethod
+    def if_wanted(cls, testbed: Testbed, options: Options) -> "Publisher | None":
+        return cls(testbed.broker) if testbed.broker else None
+
+    def open(self, service: Service) -> None:
+        broker = self._broker
+        for each in service.status.nodes.values():
+            if prefix := broker.discovery_prefix:
+                message = json.dumps(home_assistant.discovery_message(broker.site, each.node))
+                self._set(home_assistant.discovery_topic(prefix, broker.site, each.node), message)
+            if each.last_reading:
+                self.show(each.last_reading)
+        self.update(service.status)
         self._set(self._status_topic, "online")
-
-    def __enter__(self) -> Self:
-        self._monitor.listeners.append(self._publish)
-        self._client.connect_async(self._broker.host, self._broker.port, _KEEPALIVE_S)
+        self._client.connect_async(broker.host, broker.port, _KEEPALIVE_S)
         self._client.loop_start()
-        return self
 
-    def __exit__(self, *_: object) -> None:
+    def show(self, event: Event) -> None:
+        if isinstance(event, Contact) and event.has_value:
+            topic = home_assistant.state_topic(self._broker.site, event.node)
+            self._set(topic, json.dumps(contact_fields(event)))
+
+    def update(self, status: Status) -> None:
+        for each in status.nodes.values():
+            topic = home_assistant.availability_topic(self._broker.site, each.node)
+            self._set(topic, "online" if each.is_available else "offline")
+
+    def close(self) -> None:
         # A clean goodbye cancels the will. The thread is not joined: it may be stuck connecting.
         farewell = self._client.publish(self._status_topic, "offline", qos=1, retain=True)
         with contextlib.suppress(RuntimeError):  # not connected
             farewell.wait_for_publish(_FAREWELL_S)
         self._client.disconnect()
-
-    def _publish(self, event: Event) -> None:
-        if isinstance(event, Contact) and event.state is not None:
-            topic = home_assistant.state_topic(self._broker.site, event.node)
-            self._set(topic, json.dumps(contact_fields(event)))
-        self._update_availability(event.node.name if isinstance(event, Contact) else None)
-
-    def _update_availability(self, only: str | None = None) -> None:
-        for name in [only] if only else self._monitor.stations:
-            topic = home_assistant.availability_topic(
-                self._broker.site, self._monitor.stations[name].spec
-            )
-            self._set(topic, "online" if self._monitor.vouches_for(name) else "offline")
 
     def _set(self, topic: str, payload: str) -> None:
         with self._lock:

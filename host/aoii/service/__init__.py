@@ -1,1 +1,1 @@
-"""The live monitor: keeps slot time, and polls each node when its policy says."""
+"""The running monitor: it joins core, transport and store, takes commands and publishes status."""

@@ -1,72 +1,183 @@
-"""Runs the slots of one gateway: who is served in each, and when."""
+"""Runs one gateway: carries out what its scheduler and its nodes' sessions decide."""
 
 import math
+from functools import partial
 
 from aoii.config.timetable import turn_ms
-from aoii.core.events import Listener
-from aoii.core.slots import Slots
-from aoii.service.errands import Errands
-from aoii.service.reception import Reception
-from aoii.service.rota import Rota
-from aoii.service.station import Station
-from aoii.transport.gateway import Gateway
+from aoii.core.events import Event, Notice
+from aoii.core.scheduler import Scheduler
+from aoii.core.session import Heard, Session
+from aoii.core.slots import Now, Slots
+from aoii.core.states import Action, State
+from aoii.transport.gateway import Delivery, Gateway, Packet
 from aoii.transport.tasks import Clock, Task
-from aoii_protocol.timing import TURN_MARGIN_MS
+from aoii_protocol.frames import Change, Report
+from aoii_protocol.packets import kind_of, node_of
+from aoii_protocol.timing import ANSWER_WAIT_MS, TRIES_PER_WAKE, TURN_MARGIN_MS
 
+# At the start, joins follow each other closely for this long.
 _EAGER_MS = 10_000
+# The rest of a sleeping node's margin is for USB and the gateway.
+_LATEST_MS = 0.6 * TURN_MARGIN_MS
 
 
 class Dispatcher:
     def __init__(
-        self, gateway: Gateway, stations: list[Station], clock: Clock, slots: Slots, tell: Listener
+        self,
+        gateway: Gateway,
+        sessions: list[Session],
+        clock: Clock,
+        slots: Slots,
+        events: list[Event],
     ) -> None:
+        """It adds what happens to `events`."""
         self.gateway = gateway
-        self.errands = Errands(gateway, clock, slots, tell)
-        self._stations = stations
-        self._rota = Rota(gateway.spec, stations, slots.slot_ms)
-        self._reception = Reception(stations, self.errands, self._rota, clock, slots)
+        self.scheduler = Scheduler(gateway.spec, sessions, slots.slot_ms)
+        self.sessions = {session.node.id: session for session in sessions}
+        self.delivery = Delivery.SENT
+        """What became of the last packet."""
         self._clock = clock
         self._slots = slots
+        self._events = events
+        self._condition: tuple[bool, str | None] = True, None
+
+    @property
+    def is_cut_off(self) -> bool:
+        return self.delivery in (Delivery.NO_GATEWAY, Delivery.RADIO_FAULT)
 
     def join_all(self, patience_ms: int) -> Task[None]:
-        """Before the first slot. A node that does not answer in time is tried in its turns."""
+        """Joins the nodes before the first slot. One that does not answer is tried in its turns."""
+        self._check_gateway()
         started_ms = self._clock.now_ms()
-        while waiting := [s for s in self._stations if not (s.is_joined or s.trouble)]:
-            for station in waiting:
+        while waiting := [s for s in self.sessions.values() if not (s.is_joined or s.trouble)]:
+            for session in waiting:
                 waited_ms = self._clock.now_ms() - started_ms
-                if waited_ms >= patience_ms:
+                if waited_ms >= patience_ms or not self.gateway.is_ready:
                     return
-                if not station.is_joined:
-                    yield from self.errands.join(station)
-                if not (station.is_joined or station.trouble):
-                    station.ask_to_join()
+                if not session.is_joined:
+                    yield from self.carry_out(session, Action.JOIN)
+                if not (session.is_joined or session.trouble):
+                    session.give_up()
                     pause_ms = TURN_MARGIN_MS if waited_ms < _EAGER_MS else _EAGER_MS / 4
-                    yield from self._idle(self._clock.now_ms() + pause_ms)
+                    yield from self.listen(self._clock.now_ms() + pause_ms)
 
     def serve(self, slot: int, end_slot: float = math.inf) -> Task[None]:
+        """Serves the slots from `slot` up to `end_slot`."""
         while slot < end_slot:
-            yield from self._idle(self._slots.start_ms(slot))
-            self.errands.check_port()
-            for station, errand in self._rota.plan(slot):
-                yield from self._idle(self.errands.turn_ms(station, slot))
+            yield from self.listen(self._slots.start_ms(slot))
+            self._check_gateway()
+            now = self._now()
+            for session in self.sessions.values():
+                session.tick(slot, now, can_hear=not self.is_cut_off)
+                self._take_events(session)
+            for session, action in self.scheduler.plan(slot):
+                yield from self.listen(session.turn_ms(slot))
                 # A call may have been answered meanwhile.
-                if station.errand(slot) is errand and self._in_time(station, slot):
-                    yield from self.errands.run(errand, station, slot)
-            # Slots that the host slept through are gone; they are not made up.
+                if session.next_action(slot) is action and self._is_in_time(session, slot):
+                    yield from self.carry_out(session, action, slot)
+            # Slots that the host slept through are gone. They are not made up.
             slot = max(slot + 1, self._slots.at(self._clock.now_ms()))
-        if any(station.spec.mode != "poll" for station in self._stations):
-            yield from self._idle(
-                self._slots.start_ms(int(end_slot))
-            )  # for the last slot's reports
+        if any(each.node.mode != "poll" or each.speaks_first for each in self.sessions.values()):
+            yield from self.listen(self._slots.start_ms(int(end_slot)))
 
-    def _in_time(self, station: Station, slot: int) -> bool:
-        now_ms = self._clock.now_ms()
-        late_ms = now_ms - self.errands.turn_ms(station, slot)
-        if late_ms <= TURN_MARGIN_MS * 0.6:
-            return True
-        ends_in_slot = now_ms + turn_ms(station.spec) <= self._slots.start_ms(slot + 1)
-        return ends_in_slot and not station.sleeps
-
-    def _idle(self, until_ms: float) -> Task[None]:
+    def listen(self, until_ms: float) -> Task[None]:
+        """Answers the nodes that speak first."""
         while packet := (yield from self.gateway.hear(until_ms)):
-            yield from self._reception.take(packet)
+            kind = kind_of(packet.data)
+            if not (kind and (session := self.sessions.get(node_of(packet.data)))):
+                continue
+            if kind in (Report, Change):
+                self.scheduler.ration_watcher(session)
+            response = session.hear(self._heard(packet), self.scheduler.book)
+            self._take_events(session)
+            if self._clock.now_ms() - packet.heard_ms > ANSWER_WAIT_MS:
+                continue  # it has stopped listening
+            if response.packet and self._was_sent((yield from self.gateway.send(response.packet))):
+                self.scheduler.charge(response.packet)
+            elif response.greet:
+                yield from self._greet(session)
+
+    def carry_out(self, session: Session, action: Action, slot: int | None = None) -> Task[None]:
+        """Begins an action. A node that joins by it is then told all that it must know at once."""
+        yield from self._send(session, action, slot, is_planned=True)
+        has_joined = action in (Action.JOIN, Action.TUNE) and session.state is not State.JOINING
+        if has_joined and (session.sleeps or not session.is_joined):
+            yield from self._greet(session)
+
+    def _greet(self, session: Session) -> Task[None]:
+        """Joins, tunes and instructs a node, as far as it needs that, while it is listening."""
+        joins_left = TRIES_PER_WAKE if session.sleeps else 1
+        while True:
+            action = session.greeting()
+            joins_left -= action is Action.JOIN
+            if joins_left < 0 or not (yield from self._send(session, action)):
+                return
+            if action not in (Action.JOIN, Action.TUNE):
+                return
+
+    def _send(
+        self, session: Session, action: Action, slot: int | None = None, is_planned: bool = False
+    ) -> Task[bool]:
+        """Makes one request, and says whether it went on the air."""
+        lease_slots = 0 if is_planned else self.scheduler.lease_for_caller()
+        request = session.begin(action, self._now(), slot, lease_slots)
+        if request is None:
+            return False
+        if not is_planned:
+            self.scheduler.charge(request.packet)
+        answer = None
+        if request.timeout_ms is None:
+            delivery = yield from self.gateway.send(request.packet)
+        else:
+            delivery, frame, packet = yield from self.gateway.exchange(
+                request.packet, request.timeout_ms, partial(session.open_answer, request)
+            )
+            answer = (frame, self._heard(packet)) if frame and packet else None
+        if not self._was_sent(delivery):
+            return False
+        session.conclude(request, self._now(), answer)
+        self._take_events(session)
+        return True
+
+    def _is_in_time(self, session: Session, slot: int) -> bool:
+        now_ms = self._clock.now_ms()
+        if now_ms - session.turn_ms(slot) <= _LATEST_MS:
+            return True
+        ends_in_slot = now_ms + turn_ms(session.node) <= self._slots.start_ms(slot + 1)
+        return ends_in_slot and not (session.sleeps and session.is_joined)
+
+    def _check_gateway(self) -> None:
+        """With nothing to send for hours, a gateway that is gone would go unnoticed."""
+        gateway = self.gateway
+        condition = gateway.is_ready, gateway.problem
+        if condition != self._condition:
+            self._condition = condition
+            if gateway.problem:
+                self.delivery = Delivery.NO_GATEWAY
+                self._tell(f"cannot be used. {gateway.problem} Still trying.", is_trouble=True)
+            else:
+                self._was_sent(Delivery.SENT if gateway.is_ready else Delivery.NO_GATEWAY)
+
+    def _was_sent(self, delivery: Delivery) -> bool:
+        before, self.delivery = self.delivery, delivery
+        if delivery is Delivery.SENT is not before:
+            self._tell("is sending again.", is_trouble=False)
+        elif delivery is not before:
+            self._tell(f"is not sending: {delivery.value}.", is_trouble=True)
+        return delivery is Delivery.SENT
+
+    def _tell(self, text: str, is_trouble: bool) -> None:
+        self._events.append(Notice(self.gateway.spec.name, text, is_trouble, self._clock.unix_ms()))
+
+    def _take_events(self, session: Session) -> None:
+        if session.events:
+            self._events += session.events
+            session.events.clear()
+
+    def _now(self) -> Now:
+        return Now(self._clock.now_ms(), self._clock.unix_ms())
+
+    def _heard(self, packet: Packet) -> Heard:
+        now = self._now()
+        at = Now(packet.heard_ms, now.unix_ms - round(now.ms - packet.heard_ms))
+        return Heard(packet.data, at, packet.rssi_dbm, packet.snr_db)

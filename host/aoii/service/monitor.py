@@ -1,35 +1,36 @@
-"""The monitor as a whole: connects, joins, then serves slots on every gateway at once."""
+"""The monitor's radio loop: one thread that serves every gateway, and obeys one inbox.
+
+Nothing in this loop waits for a disk, a terminal or a broker. It hands its events to `publish`,
+which must return at once.
+"""
 
 import math
-from collections.abc import Iterable
-from typing import Any, Self
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future
+from queue import SimpleQueue
+from typing import Any, Self, TypeVar
 
-from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
+from aoii.config.spec import GatewaySpec, Testbed
 from aoii.config.timetable import offsets_ms
-from aoii.core.events import Event, Listener, Notice
+from aoii.core.estimate import Estimate
+from aoii.core.events import Event, Notice
 from aoii.core.learner import make_node_learner
-from aoii.core.score import Truth, synthetic_truth
-from aoii.core.slots import Slots
+from aoii.core.session import Session
+from aoii.core.slots import Now, Slots
 from aoii.errors import UserError
 from aoii.service.dispatcher import Dispatcher
-from aoii.service.station import Station
-from aoii.transport.gateway import Delivery, Gateway
-from aoii.transport.port import Opener, Port, open_serial
-from aoii.transport.tasks import Clock, Task, run_all
+from aoii.transport.gateway import Gateway
+from aoii.transport.port import Port
+from aoii.transport.tasks import Clock, Task, Wait, run_all
+
+T = TypeVar("T")
+
+Command = Callable[["Monitor"], T]
+"""Something to do in the radio loop. It must be quick, and refuses by raising a `UserError`."""
 
 
-def _port_of(gateway: GatewaySpec, testbed: Testbed) -> str:
-    if gateway.port:
-        return gateway.port
-    from aoii.devices.ports import likely_ports
-
-    ports = [likely.device for likely in likely_ports()]
-    if len(ports) == len(testbed.gateways) == 1:
-        return ports[0]
-    found = f"Likely ports: {', '.join(ports)}." if ports else "No board seems to be plugged in."
-    raise UserError(
-        f"Which port is {gateway.name!r} on? Give --port, or set `port` in {testbed.path}. {found}"
-    )
+class Stopped(BaseException):
+    """Ends a run, at a moment when nothing is half done."""
 
 
 class Monitor:
@@ -38,38 +39,37 @@ class Monitor:
         testbed: Testbed,
         keys: dict[int, bytes],
         clock: Clock,
+        port_of: Callable[[GatewaySpec], Port],
         *,
         horizon: int | None = None,
         slots: Slots | None = None,
-        ports: dict[str, str] | None = None,
-        opener: Opener = open_serial,
     ) -> None:
-        """`ports`, by gateway name, take the place of those in the file."""
         self.testbed = testbed
         self.clock = clock
         self.horizon = horizon
         self.slots = slots or Slots(testbed.slot_ms)
-        self.listeners: list[Listener] = []
-        """Each hears of an event only once those before it have returned."""
-        self.stations: dict[str, Station] = {}
+        self.publish: Callable[[list[Event]], None] = lambda events: None
+        """Gets what has happened since it was last called, which is at least once a slot."""
+        self.beside: list[Callable[[], Task[Any]]] = []
+        """Each makes a task that runs in the loop while the monitor does."""
+        self.sessions: dict[str, Session] = {}
         self.dispatchers: list[Dispatcher] = []
         self.next_slot = 0
+        self._events: list[Event] = []
+        self._inbox: SimpleQueue[tuple[Command[Any], Future[Any]]] = SimpleQueue()
         for spec in testbed.gateways:
-            offsets = offsets_ms(testbed, spec)
-            stations = [
-                Station(
-                    node,
-                    keys[node.id],
-                    make_node_learner(node, testbed.slot_ms, horizon),
-                    offsets[node.id],
+            offsets, sessions = offsets_ms(testbed, spec), []
+            for node in testbed.nodes_of(spec):
+                estimate = Estimate(node, make_node_learner(node, testbed.slot_ms, horizon))
+                sessions.append(
+                    Session(node, keys[node.id], estimate, self.slots, offsets[node.id])
                 )
-                for node in testbed.nodes_of(spec)
-            ]
-            if stations:
-                port = Port((ports or {}).get(spec.name) or _port_of(spec, testbed), opener)
-                gateway = Gateway(spec, port, clock, self.slots)
-                self.dispatchers.append(Dispatcher(gateway, stations, clock, self.slots, self.tell))
-                self.stations |= {station.spec.name: station for station in stations}
+            if sessions:
+                gateway = Gateway(spec, port_of(spec), clock)
+                self.dispatchers.append(
+                    Dispatcher(gateway, sessions, clock, self.slots, self._events)
+                )
+                self.sessions |= {session.node.name: session for session in sessions}
 
     def __enter__(self) -> Self:
         return self
@@ -81,51 +81,89 @@ class Monitor:
         for dispatcher in self.dispatchers:
             dispatcher.gateway.port.close()
 
-    def tell(self, event: Event) -> None:
-        for listener in self.listeners:
-            listener(event)
+    @property
+    def slot(self) -> int:
+        """The slot under way, which is −1 before the first."""
+        return self.slots.at(self.clock.now_ms())
 
-    def resume(self, origin_ms: float) -> None:
-        """Before `start`: goes on with the slot numbers of an earlier run."""
-        self.slots.origin_ms = origin_ms
-        for station in self.stations.values():
-            if station.chain and (reading := station.reading) and reading.state is not None:
-                station.chain.resume(reading.slot, reading.state)
+    def now(self) -> Now:
+        return Now(self.clock.now_ms(), self.clock.unix_ms())
 
-    def truth_of(self, node: NodeSpec) -> Truth | None:
-        """From the next slot on, if its source is synthetic."""
-        chain = self.stations[node.name].chain
-        return synthetic_truth(node, chain.slot, chain.state) if chain else None
+    def submit(self, command: Command[T]) -> Future[T]:
+        """Puts a command in the inbox. Any thread may call this, and so may a signal handler."""
+        future: Future[T] = Future()
+        self._inbox.put((command, future))
+        return future
+
+    def tell(self, subject: str, text: str, is_trouble: bool = False) -> None:
+        self._events.append(Notice(subject, text, is_trouble, self.clock.unix_ms()))
 
     def vouches_for(self, name: str) -> bool:
-        """Whether the state held for a node is as good as its policy means it to be."""
-        station = self.stations[name]
-        dispatcher = next(d for d in self.dispatchers if d.gateway.spec is station.spec.gateway)
-        is_cut_off = dispatcher.errands.delivery in (Delivery.NO_GATEWAY, Delivery.RADIO_FAULT)
-        if is_cut_off or self.slots.origin_ms is None:
+        """Whether the values held for a node are as good as its policy means them to be."""
+        session = self.sessions[name]
+        dispatcher = next(each for each in self.dispatchers if session.node.id in each.sessions)
+        if dispatcher.is_cut_off or self.slots.origin_ms is None:
             return False
-        return station.is_current(self.slots.at(self.clock.now_ms()))
+        return session.is_current(self.slot)
 
-    def start(self, patience_ms: int = 10_000) -> None:
-        """Connects and joins. Slot 0 begins on return, unless `slots` already has an origin."""
-        run_all(self.clock, [each.gateway.connect() for each in self.dispatchers])
-        run_all(self.clock, [each.join_all(patience_ms) for each in self.dispatchers])
-        for name, station in self.stations.items():
-            if not (station.is_joined or station.trouble):
-                excuse = "" if station.spec.sleep == "never" else "; it may be asleep"
-                self.tell(Notice(name, f"has not joined yet{excuse}. Still trying."))
+    def connect(self) -> None:
+        """Opens the gateways. It is enough that one works, and the others are tried on and on."""
+        gateways = [each.gateway for each in self.dispatchers]
+        run_all(self.clock, [each.connect() for each in gateways], [self._obey()])
+        if not any(each.is_ready for each in gateways):
+            raise UserError("\n".join(str(each.problem) for each in gateways))
+
+    def join(self, patience_ms: int = 10_000) -> None:
+        """Joins the nodes. Slot 0 begins on return, unless `slots` already has an origin."""
+        self._run([each.join_all(patience_ms) for each in self.dispatchers])
+        for name, session in self.sessions.items():
+            if not (session.is_joined or session.trouble):
+                excuse = "; it may be asleep" if session.sleeps else ""
+                self.tell(name, f"has not joined yet{excuse}. Still trying.")
         if self.slots.origin_ms is None:
             self.slots.origin_ms = self.clock.now_ms()
         else:
-            self.next_slot = self.slots.at(self.clock.now_ms()) + 1
+            self.next_slot = self.slot + 1
+        self.flush()
 
-    def run(self, slots: int | None = None, beside: Iterable[Task[Any]] = ()) -> None:
-        """Serves that many more slots, or goes on for ever."""
+    def run(self, slots: int | None = None) -> None:
+        """Serves that many more slots, or goes on until it is stopped."""
         end_slot = math.inf if slots is None else self.next_slot + slots
-        tasks = [each.serve(self.next_slot, end_slot) for each in self.dispatchers]
         try:
-            run_all(self.clock, tasks, beside)
+            self._run([each.serve(self.next_slot, end_slot) for each in self.dispatchers])
         except BaseException:
-            self.next_slot = int(min(self.slots.at(self.clock.now_ms()) + 1, end_slot))
+            self.next_slot = int(min(self.slot + 1, end_slot))
             raise
         self.next_slot = int(end_slot)
+
+    def flush(self) -> None:
+        events = self._events.copy()
+        self._events.clear()
+        self.publish(events)
+
+    def _run(self, tasks: Iterable[Task[None]]) -> None:
+        try:
+            beside = [self._obey(), self._keep_publishing(), *(make() for make in self.beside)]
+            run_all(self.clock, tasks, beside)
+        finally:
+            self.flush()
+
+    def _obey(self) -> Task[None]:
+        while True:
+            while not self._inbox.empty():
+                command, future = self._inbox.get()
+                if future.set_running_or_notify_cancel():
+                    try:
+                        future.set_result(command(self))
+                    except UserError as error:
+                        future.set_exception(error)
+            yield Wait(math.inf)
+
+    def _keep_publishing(self) -> Task[None]:
+        """This runs after the gateways' tasks, so what they had to send has gone by then."""
+        published_slot = None
+        while True:
+            if self._events or published_slot != self.slot:
+                published_slot = self.slot
+                self.flush()
+            yield Wait(math.inf)

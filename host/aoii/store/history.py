@@ -7,18 +7,29 @@ from pathlib import Path
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
+from aoii.config.values import ValueSpec, followed_among
 from aoii.core.energy import Hardware
 from aoii.errors import UserError, suggest
 from aoii.store.schema import explained, open_for_reading
+from aoii.store.store import stored_reading
 
 
 class Series(NamedTuple):
     id: int
     name: str
     slot_ms: int
-    state_names: list[str]
+    values: tuple[ValueSpec, ...]
     hardware: Hardware
     matrix: list[list[float]] | None
+
+    @property
+    def followed(self) -> int | None:
+        return followed_among(self.values)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """The states that the column `state` counts, if it does."""
+        return () if self.followed is None else self.values[self.followed].states
 
 
 class History:
@@ -32,15 +43,14 @@ class History:
         The states of two series do not mean the same, so only a node's latest has its bare name.
         """
         rows = self._database.execute(
-            "SELECT id, name, slot_ms, state_names, hardware, coalesce(matrix, 'null'), "
+            "SELECT id, name, slot_ms, state_names, value_specs, hardware, "
+            "coalesce(matrix, 'null'), "
             "(SELECT unix_ms FROM contacts WHERE contacts.series = id ORDER BY slot DESC) AS last "
             "FROM series LEFT JOIN learners ON series = id WHERE last NOT NULL ORDER BY node_id, id"
         ).fetchall()
         found = [
-            Series(
-                id_, name, slot_ms, json.loads(states), Hardware.from_json(kit), json.loads(moves)
-            )
-            for id_, name, slot_ms, states, kit, moves, _ in rows
+            Series(id_, name, slot_ms, _values(*specs), Hardware.from_json(kit), json.loads(moves))
+            for id_, name, slot_ms, *specs, kit, moves, _ in rows
         ]
         known = dict.fromkeys(each.name for each in found)
         for name in names:
@@ -65,12 +75,27 @@ class History:
         return [name for (name,) in rows]
 
     def contacts(self, series: Series, columns: str) -> Iterator[tuple[Any, ...]]:
-        query = f"SELECT {columns} FROM contacts WHERE series = ? ORDER BY slot"
+        query = f"SELECT {columns} FROM contacts WHERE series = ? ORDER BY slot, serial"
         return self._database.execute(query, (series.id,))
+
+    def readings(self, series: Series, columns: str) -> Iterator[tuple[Any, ...]]:
+        """Each reading that has a value, followed by those columns of its contact."""
+        for state, entries, *rest in self.contacts(series, f"state, reading, {columns}"):
+            if (reading := stored_reading(state, entries)).has_value:
+                yield reading, *rest
 
     def last_notices(self, count: int) -> list[tuple[int, str, str]]:
         query = "SELECT unix_ms, subject, text FROM notices ORDER BY rowid DESC LIMIT ?"
         return self._database.execute(query, (count,)).fetchall()
+
+
+def _values(state_names: str, specs: str | None) -> tuple[ValueSpec, ...]:
+    if specs is None:
+        return (ValueSpec("state", tuple(json.loads(state_names))),)
+    return tuple(
+        ValueSpec(**each | {"states": tuple(each["states"]), "labels": tuple(each["labels"])})
+        for each in json.loads(specs)
+    )
 
 
 @contextmanager

@@ -1,13 +1,16 @@
-"""Ties a monitor to its store: picks up where the last run ended, and records this one."""
+"""Ties a run to its store: picks up where the last run ended, and records this one."""
 
 import json
+import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
-from aoii.core.events import Contact, Event, Notice, unix_ms
-from aoii.core.learner import learner_settings, make_node_learner, teach
-from aoii.service.monitor import Monitor
-from aoii.service.station import Station
+from aoii.core.events import Contact, Event, Notice
+from aoii.core.learner import learner_settings, make_node_learner
+from aoii.core.session import Session
+from aoii.core.slots import Now, Slots
+from aoii.durations import DAY_MS
 from aoii.store.store import SavedLearner, Store
 
 # A snapshot is large, and the contacts since the last one say the same.
@@ -15,108 +18,154 @@ _CONTACTS_PER_SNAPSHOT = 32
 # When a snapshot does not fit, the new learners are taught from this many contacts in all.
 _RELEARNED_CONTACTS = 50_000
 _RECENT_CONTACTS = 100
+# A computer with no clock battery starts long before 2020, until it has heard the time.
+_CLOCK_SET_UNIX_MS = 1_577_836_800_000
+# A pause longer than this is more likely a wrong clock. At the shortest slots, a Join could not
+# even hold the slot's number.
+_LONGEST_PAUSE_MS = 5 * 365 * DAY_MS
+_MOST_PAUSED_SLOTS = 1 << 30
+
+
+class Snapshot(NamedTuple):
+    """A learner on its way to the store."""
+
+    series: int
+    saved: SavedLearner
+    matrix: list[list[float]] | None
 
 
 class Recorder:
-    """It puts itself first among the listeners, so that nothing is shown before it is stored."""
+    """Once a run has resumed, only `write` touches the store, and only the rest the sessions."""
 
-    def __init__(
-        self, store: Store, monitor: Monitor, wall_clock_ms: Callable[[], float] = unix_ms
-    ) -> None:
+    def __init__(self, store: Store, slots: Slots, horizon: int | None = None) -> None:
         self._store = store
-        self._monitor = monitor
-        self._wall_clock_ms = wall_clock_ms
-        self._slot_ms = monitor.testbed.slot_ms
-        self._series = {
-            name: store.series(station.spec, self._slot_ms)
-            for name, station in monitor.stations.items()
-        }
-        self._unsaved: Counter[str] = Counter()
+        self._slots = slots
+        self._horizon = horizon
+        self._sessions: dict[int, Session] = {}
+        self._series: dict[int, int] = {}
+        self._unsaved: Counter[int] = Counter()
         self._has_origin = False
-        monitor.listeners.insert(0, self._record)
-        last_contacts = filter(None, map(self._resume, monitor.stations.values()))
-        self._resume_slots(max(last_contacts, key=lambda contact: contact.slot, default=None))
+        self._skew_ms = 0.0
 
-    def save_learners(self) -> None:
-        for name in +self._unsaved:
-            self._save(self._monitor.stations[name])
+    def resume(self, sessions: list[Session], now: Now) -> Iterator[tuple[str, str]]:
+        """Gives the sessions what was stored, and the slots their origin.
 
-    def _record(self, event: Event) -> None:
-        if isinstance(event, Notice):
-            self._store.add_notice(event, self._wall_clock_ms())
-            return
-        if not self._has_origin:
-            self._store.set_origin(self._slot_ms, self._monitor.slots.start_ms(0) + self._skew_ms())
-            self._has_origin = True
-        name = event.node.name
-        event.unix_ms = round(self._wall_clock_ms())
-        self._store.add_contact(self._series[name], event)
-        self._unsaved[name] += 1
-        if self._unsaved[name] >= _CONTACTS_PER_SNAPSHOT:
-            self._save(self._monitor.stations[name])
+        Yields the subject and the text of each warning.
+        """
+        self._skew_ms = now.unix_ms - now.ms
+        for session in sessions:
+            node = session.node
+            self._sessions[node.id] = session
+            self._series[node.id] = self._store.series(node, self._slots.slot_ms)
+            if not self._resume_estimate(session, _RELEARNED_CONTACTS // len(sessions)):
+                yield (
+                    node.name,
+                    "has a stored learner that cannot be read. It learns again from its polls.",
+                )
+            session.resume()
+        lasts = [session.estimate.last for session in sessions if session.estimate.last]
+        if warning := self._resume_slots(max(lasts, key=lambda c: c.slot, default=None), now):
+            yield "The computer's clock", warning
+        for session in sessions:
+            # A synthetic source stands still between runs, so that no long pause must be walked.
+            if session.chain and self._slots.origin_ms is not None:
+                state = session.estimate.values[0] or 0
+                session.chain.restart(self._slots.at(now.ms) - 1, int(state))
 
-    def _save(self, station: Station) -> None:
-        learner = station.learner
-        saved = SavedLearner(
-            station.contact_slot,
-            learner_settings(station.spec, self._slot_ms),
-            json.dumps(learner.snapshot()),
+    def snapshots_due(self, events: list[Event]) -> list[Snapshot]:
+        """Counts these events' contacts, and takes the snapshots that they make due."""
+        heard = [event.node.id for event in events if isinstance(event, Contact)]
+        self._unsaved.update(heard)
+        return self._snapshots(
+            id_ for id_ in {*heard} if self._unsaved[id_] >= _CONTACTS_PER_SNAPSHOT
         )
-        self._store.save_learner(self._series[station.spec.name], saved, learner.matrix())
-        self._unsaved[station.spec.name] = 0
 
-    def _skew_ms(self) -> float:
-        return self._wall_clock_ms() - self._monitor.clock.now_ms()
+    def all_snapshots(self) -> list[Snapshot]:
+        return self._snapshots(+self._unsaved)
 
-    def _resume(self, station: Station) -> Contact | None:
-        """Gives its last contact."""
-        node, series = station.spec, self._series[station.spec.name]
-        learned_slot = restored_slot = self._restore(station)
+    def write(self, items: list[Event | Snapshot], unix_ms: int) -> list[Event]:
+        """Commits these at once. Returns the events among them, and any notice of its own."""
+        store, slot_ms = self._store, self._slots.slot_ms
+        events = [item for item in items if not isinstance(item, Snapshot)]
+        if items:
+            with store.transaction():
+                for item in items:
+                    if isinstance(item, Snapshot):
+                        store.save_learner(*item)
+                    elif isinstance(item, Notice):
+                        store.add_notice(item)
+                    else:
+                        store.add_contact(self._series[item.node.id], item)
+                        if not self._has_origin:
+                            store.set_origin(slot_ms, self._slots.start_ms(0) + self._skew_ms)
+                            self._has_origin = True
+        if store.follow_path():
+            text = (
+                "was moved or deleted. The monitor has written it anew, whole, and goes on in it."
+            )
+            events.append(notice := Notice(str(store.path), text, True, unix_ms))
+            store.add_notice(notice)
+        return events
+
+    def _snapshots(self, node_ids: Iterable[int]) -> list[Snapshot]:
+        snapshots = []
+        for node_id in node_ids:
+            session = self._sessions[node_id]
+            learner, slot = session.estimate.learner, session.estimate.last_slot
+            settings = learner_settings(session.node, self._slots.slot_ms)
+            saved = SavedLearner(slot, settings, json.dumps(learner.snapshot()))
+            snapshots.append(Snapshot(self._series[node_id], saved, learner.matrix()))
+            self._unsaved[node_id] = 0
+        return snapshots
+
+    def _resume_estimate(self, session: Session, most_contacts: int) -> bool:
+        """Says False if the stored learner was damaged."""
+        node, estimate, store = session.node, session.estimate, self._store
+        series, slot_ms = self._series[node.id], self._slots.slot_ms
+        saved, restored_slot, is_sound = store.learner(series), None, True
+        if estimate.learner.snapshot() is None:
+            restored_slot = -1
+        elif saved and saved.settings == learner_settings(node, slot_ms):
+            try:
+                estimate.learner.restore(json.loads(saved.snapshot))
+                restored_slot = saved.slot
+            except (ValueError, TypeError, LookupError):
+                estimate.learner, is_sound = make_node_learner(node, slot_ms, self._horizon), False
+
+        learned_slot = restored_slot
         if learned_slot is None:
-            share = _RELEARNED_CONTACTS // len(self._series)
-            learned_slot = self._store.slot_before_last(series, share)
+            learned_slot = store.slot_before_last(series, most_contacts)
         recent_slot = min(
-            self._store.slot_before_last(series, _RECENT_CONTACTS),
-            self._store.slot_before_last(series, 1, readings_only=True),
+            store.slot_before_last(series, _RECENT_CONTACTS),
+            store.slot_before_last(series, 1, readings_only=True) - 1,
         )
-        contact: Contact | None = None
-        for contact in self._store.contacts(series, node, min(learned_slot, recent_slot)):
-            station.remember(contact)
+        for contact in store.contacts(series, node, min(learned_slot, recent_slot)):
+            estimate.remember(contact)
             if contact.slot > learned_slot:
-                teach(station.learner, contact)
-                self._unsaved[node.name] += 1
+                estimate.learn(contact, contact.threshold or 1)
+                self._unsaved[node.id] += 1
         if restored_slot is None:
-            station.learner.restart_budget()
-        station.resumed()
-        return contact
+            estimate.learner.restart_budget()
+        return is_sound
 
-    def _restore(self, station: Station) -> int | None:
-        """The slot up to which the learner is now taught; None if no snapshot fits it."""
-        saved = self._store.learner(self._series[station.spec.name])
-        if station.learner.snapshot() is None:
-            return -1
-        if saved is None or saved.settings != learner_settings(station.spec, self._slot_ms):
-            return None
-        try:
-            station.learner.restore(json.loads(saved.snapshot))
-        except (ValueError, TypeError, LookupError):
-            station.learner = make_node_learner(station.spec, self._slot_ms, self._monitor.horizon)
-            text = "has a stored learner that cannot be read. It learns again from its polls."
-            self._monitor.tell(Notice(station.spec.name, text, is_trouble=True))
-            return None
-        return saved.slot
+    def _resume_slots(self, last: Contact | None, now: Now) -> str | None:
+        """Slot numbers run on by the wall clock if that can be believed, and always go forward."""
+        slot_ms, warning = self._slots.slot_ms, None
+        if now.unix_ms < _CLOCK_SET_UNIX_MS:
+            warning = "is not set, so readings get wrong times until it is."
+        stored_unix_ms = self._store.origin_unix_ms(slot_ms)
+        if stored_unix_ms is None:
+            return warning
 
-    def _resume_slots(self, last: Contact | None) -> None:
-        origin_unix_ms = self._store.origin_unix_ms(self._slot_ms)
-        if origin_unix_ms is None:
-            return
-        if last:
-            # The wall clock may have been set since the origin was stored.
-            implied_unix_ms = last.unix_ms - last.slot * self._slot_ms
-            if abs(implied_unix_ms - origin_unix_ms) > 2 * self._slot_ms:
-                origin_unix_ms = implied_unix_ms
-        origin_ms = origin_unix_ms - self._skew_ms()
-        # A host with no clock battery may wake up in the past. Slot numbers must still go forward.
+        origins_unix_ms = [stored_unix_ms]
+        if last and abs(last.unix_ms - last.slot * slot_ms - stored_unix_ms) > 2 * slot_ms:
+            # The clock has been set since the origin was stored.
+            origins_unix_ms.insert(0, last.unix_ms - last.slot * slot_ms)
         last_slot = last.slot if last else -1
-        latest_origin_ms = self._monitor.clock.now_ms() - last_slot * self._slot_ms
-        self._monitor.resume(min(origin_ms, latest_origin_ms))
+        longest_ms = min(_LONGEST_PAUSE_MS, _MOST_PAUSED_SLOTS * slot_ms)
+        pauses_ms = [now.unix_ms - origin - last_slot * slot_ms for origin in origins_unix_ms]
+        pause_ms = next((each for each in pauses_ms if each <= longest_ms), -math.inf)
+        if pause_ms != pauses_ms[0] or pause_ms < -2 * slot_ms:
+            warning = warning or "has jumped since the last run, or was wrong then."
+        self._slots.origin_ms = now.ms - last_slot * slot_ms - max(pause_ms, 0)
+        return warning

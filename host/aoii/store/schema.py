@@ -1,4 +1,4 @@
-"""The store's tables, and opening a file only if it is a store that this version knows."""
+"""The store's tables and their migrations, and opening a file only if it is a store."""
 
 import sqlite3
 from collections.abc import Iterator
@@ -7,10 +7,34 @@ from pathlib import Path
 
 from aoii.errors import UserError
 
-VERSION = 1
+VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"AoII")
 
-_TABLES = """
+_CONTACTS = """
+-- A poll or an appointment, answered or not, or (with a summary) a report.
+CREATE TABLE contacts (
+    series INTEGER NOT NULL REFERENCES series,
+    slot INTEGER NOT NULL,
+    unix_ms INTEGER NOT NULL,
+    answered INTEGER NOT NULL,
+    state INTEGER,              -- the followed state, or else a report's label
+    rssi_dbm INTEGER,
+    snr_db REAL,
+    battery_mv INTEGER,
+    expected_aoii REAL,
+    threshold INTEGER,
+    probe_slot INTEGER,
+    probe_before INTEGER,
+    probe_after INTEGER,
+    summary INTEGER,
+    serial INTEGER NOT NULL DEFAULT 0,       -- counts the contacts within a slot
+    appointment INTEGER NOT NULL DEFAULT 0,
+    awake_ms INTEGER,           -- since the node was last heard, by its own count
+    reading TEXT,               -- JSON: each value, or a word for its fault. NULL: see `state`
+    PRIMARY KEY (series, slot, serial)
+) WITHOUT ROWID;
+"""
+_TABLES = f"""{_CONTACTS}
 -- When slot 0 began. Slot numbers run on across restarts, so a daily rhythm keeps its phase.
 CREATE TABLE grids (slot_ms INTEGER PRIMARY KEY, origin_unix_ms REAL NOT NULL);
 
@@ -23,27 +47,9 @@ CREATE TABLE series (
     source_crc INTEGER NOT NULL,
     name TEXT NOT NULL,
     hardware TEXT NOT NULL,     -- JSON
+    value_specs TEXT,           -- JSON. NULL: one state, named by state_names
     UNIQUE (node_id, slot_ms, state_names, source_crc)
 );
-
--- A poll, answered or not, or (with a summary) a report.
-CREATE TABLE contacts (
-    series INTEGER NOT NULL REFERENCES series,
-    slot INTEGER NOT NULL,
-    unix_ms INTEGER NOT NULL,
-    answered INTEGER NOT NULL,
-    state INTEGER,              -- NULL when answered: a sensor fault
-    rssi_dbm INTEGER,
-    snr_db REAL,
-    battery_mv INTEGER,
-    expected_aoii REAL,
-    threshold INTEGER,
-    probe_slot INTEGER,
-    probe_before INTEGER,
-    probe_after INTEGER,
-    summary INTEGER,
-    PRIMARY KEY (series, slot)
-) WITHOUT ROWID;
 
 -- A learner as it was after `slot`. With the contacts since, that gives it as it is now.
 CREATE TABLE learners (
@@ -56,6 +62,25 @@ CREATE TABLE learners (
 
 CREATE TABLE notices (unix_ms INTEGER NOT NULL, subject TEXT NOT NULL, text TEXT NOT NULL);
 """
+
+_CONTACTS_1 = "*, 0 AS serial, 0 AS appointment, NULL AS awake_ms, NULL AS reading"
+# What brings a store of each older format up to this one, in one transaction.
+_MIGRATIONS = {
+    1: f"""
+        ALTER TABLE series ADD COLUMN value_specs TEXT;
+        ALTER TABLE contacts RENAME TO contacts_1;
+        {_CONTACTS}
+        INSERT INTO contacts SELECT {_CONTACTS_1} FROM contacts_1;
+        DROP TABLE contacts_1;
+    """,
+}
+# What lets a reader, who changes nothing, take an older store for one of this format.
+_VIEWS = {
+    1: f"""
+        CREATE TEMP VIEW series AS SELECT *, NULL AS value_specs FROM main.series;
+        CREATE TEMP VIEW contacts AS SELECT {_CONTACTS_1} FROM main.contacts;
+    """,
+}
 
 
 @contextmanager
@@ -78,10 +103,10 @@ def explained(path: Path) -> Iterator[None]:
         raise UserError(f"{path}: {error}. {remedy}") from error
 
 
-def check_version(path: Path) -> bool:
-    """Whether the file has tables yet. It only reads, so a file that it refuses is untouched."""
+def check_version(path: Path) -> int:
+    """The store's format, or 0 if it has no tables yet. A file that this refuses is untouched."""
     if not path.exists():
-        return False
+        return 0
     with explained(path), closing(_connect_read_only(path)) as database:
         application, version, tables = database.execute(
             "SELECT *, (SELECT count(*) FROM sqlite_master) "
@@ -91,27 +116,28 @@ def check_version(path: Path) -> bool:
         raise UserError(f"{path} is a database of some other program. Name another with --store.")
     if version > VERSION:
         raise UserError(f"{path} is from a newer aoii (store format {version}). Upgrade aoii.")
-    return bool(tables)
+    return int(version) if tables else 0
 
 
 def open_for_reading(path: Path) -> sqlite3.Connection:
     """In one transaction, so that all is read as of one moment while a monitor writes on."""
-    if not check_version(path):
+    if not (version := check_version(path)):
         raise UserError(f"There is no store at {path}. Run `aoii monitor`, or give --store.")
     database = _connect_read_only(path)
-    database.execute("BEGIN")
+    database.executescript(f"{_VIEWS.get(version, '')} BEGIN;")
     return database
 
 
 def open_for_writing(path: Path) -> sqlite3.Connection:
-    has_tables = check_version(path)
-    database = sqlite3.connect(path, isolation_level=None)
+    """Makes or migrates the store. Any one thread at a time may use the connection."""
+    version = check_version(path)
+    database = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
     try:
         # WAL lets reports read alongside; FULL makes each commit outlast a power cut.
         database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;")
-        if not has_tables:
+        if version < VERSION:
             marks = f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {VERSION};"
-            database.executescript(f"BEGIN; {_TABLES} {marks} COMMIT;")
+            database.executescript(f"BEGIN; {_MIGRATIONS.get(version, _TABLES)} {marks} COMMIT;")
     except BaseException:
         database.close()
         raise

@@ -1,8 +1,12 @@
-"""The monitor's access to its store. Each write is committed before it returns."""
+"""The monitor's access to its store."""
 
 import json
+import os
+import sqlite3
 from collections.abc import Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import asdict
+from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -10,23 +14,28 @@ from aoii.config.settings import meaning_crc
 from aoii.config.spec import NodeSpec
 from aoii.core.energy import Hardware
 from aoii.core.events import Contact, Notice, Polled, Reported
+from aoii.core.readings import FAILED, Reading
+from aoii.drafts import draft_of
 from aoii.errors import UserError
 from aoii.policies.interface import Probe
 from aoii.store.locks import lock_store
 from aoii.store.schema import check_version, explained, open_for_writing
 
-_SHARED = (
+# The columns that are fields of a contact, as they are.
+_FIELDS = (
     "slot",
+    "serial",
     "unix_ms",
-    "answered",
-    "state",
     "rssi_dbm",
     "snr_db",
     "battery_mv",
+    "awake_ms",
     "expected_aoii",
     "threshold",
 )
-_COLUMNS = ", ".join([*_SHARED, "probe_slot", "probe_before", "probe_after", "summary"])
+_OTHERS = "answered, state, reading, appointment, summary, probe_slot, probe_before, probe_after"
+_COLUMNS = f"{_OTHERS}, {', '.join(_FIELDS)}"
+_LABELS = 3
 
 
 class SavedLearner(NamedTuple):
@@ -35,22 +44,72 @@ class SavedLearner(NamedTuple):
     snapshot: str
 
 
+def stored_reading(state: int | None, entries: str | None) -> Reading:
+    """The reading of an answered contact, from its columns `state` and `reading`."""
+    if entries is None:
+        return Reading((state,), (FAILED if state is None else None,))
+    return Reading.of(json.loads(entries))
+
+
 class Store:
+    """It holds the store's lock from the start, and makes no file until it is opened.
+
+    Each write is on the disk when it returns, or when its `transaction` ends.
+    """
+
     def __init__(self, path: Path) -> None:
         self.path = path
         if not path.parent.is_dir():
             raise UserError(f"There is no folder {path.parent} to keep the store in.")
         check_version(path)
-        with ExitStack() as cleanup, explained(path):
-            cleanup.enter_context(lock_store(path))
-            self._database = cleanup.enter_context(closing(open_for_writing(path)))
-            self._cleanup = cleanup.pop_all()
+        self._cleanup = ExitStack()
+        self._cleanup.enter_context(lock_store(path))
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._cleanup.close()
+
+    def open(self) -> Self:
+        with explained(self.path):
+            self._database = self._cleanup.enter_context(closing(open_for_writing(self.path)))
+        self._real_path, self._file = self.path.resolve(), self.path.stat()
+        return self
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self._run("BEGIN IMMEDIATE")
+        with explained(self.path), self._database:
+            yield
+
+    def follow_path(self) -> bool:
+        """If the file has been moved or deleted, writes it anew at its path and says True.
+
+        SQLite would go on writing to a log that no longer belongs to any file.
+        """
+        path = self._real_path
+        with suppress(OSError):
+            if os.path.samestat(path.stat(), self._file):
+                return False
+        is_taken = path.exists()
+        if is_taken:
+            rescues = (path.with_stem(f"{path.stem}-rescued-{number}") for number in count(1))
+            path = next(each for each in rescues if not each.exists())
+        with explained(self.path), draft_of(path) as draft:
+            self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # completes a moved file
+            with closing(sqlite3.connect(draft)) as copy:
+                self._database.backup(copy)
+            self._database.close()
+            for suffix in () if is_taken else ("-wal", "-shm"):
+                Path(f"{path}{suffix}").unlink(missing_ok=True)
+        if is_taken:
+            raise UserError(
+                f"Another file has taken the place of {self.path}. All that the monitor had is in "
+                f"{path}. Start it again with the store that you want."
+            )
+        self.open()
+        return True
 
     def origin_unix_ms(self, slot_ms: int) -> float | None:
         rows = self._run("SELECT origin_unix_ms FROM grids WHERE slot_ms = ?", slot_ms)
@@ -61,14 +120,16 @@ class Store:
 
     def series(self, node: NodeSpec, slot_ms: int) -> int:
         """Finds or starts the series of this node as it is now set up."""
-        key = node.id, slot_ms, json.dumps(node.state_names), meaning_crc(node)
+        states = [state for value in node.values for state in value.states]
+        key = node.id, slot_ms, json.dumps(states), meaning_crc(node)
         self._run(
-            "INSERT INTO series VALUES (NULL, ?, ?, ?, ?, ?, ?) "
-            "ON CONFLICT (node_id, slot_ms, state_names, source_crc) "
-            "DO UPDATE SET name = excluded.name, hardware = excluded.hardware",
+            "INSERT INTO series VALUES (NULL, ?, ?, ?, ?, ?, ?, ?) "
+            "ON CONFLICT (node_id, slot_ms, state_names, source_crc) DO UPDATE SET name = "
+            "excluded.name, hardware = excluded.hardware, value_specs = excluded.value_specs",
             *key,
             node.name,
             Hardware.of(node).to_json(),
+            json.dumps([*map(asdict, node.values)]),
         )
         found = (
             "SELECT id FROM series WHERE (node_id, slot_ms, state_names, source_crc) = (?,?,?,?)"
@@ -76,41 +137,51 @@ class Store:
         return int(self._run(found, *key)[0][0])
 
     def add_contact(self, series: int, contact: Contact) -> None:
-        probe = contact.probe if isinstance(contact, Polled) else None
-        values = [
-            *(getattr(contact, name) for name in _SHARED),
-            *(probe or (None, None, None)),
+        reading, poll = contact.reading, contact if isinstance(contact, Polled) else None
+        is_bare_state = contact.state is not None and not contact.node.tail_widths
+        row = [
+            contact.answered,
+            contact.watched_state if isinstance(contact, Reported) else contact.state,
+            json.dumps(reading.entries) if reading and not is_bare_state else None,
+            bool(poll and poll.is_appointment),
             contact.summary if isinstance(contact, Reported) else None,
+            *((poll and poll.probe) or (None, None, None)),
+            *(getattr(contact, name) for name in _FIELDS),
         ]
         self._run(
-            f"INSERT INTO contacts (series, {_COLUMNS}) VALUES (?{', ?' * len(values)})",
-            series,
-            *values,
+            f"INSERT INTO contacts (series, {_COLUMNS}) VALUES (?{', ?' * len(row)})", series, *row
         )
 
-    def add_notice(self, notice: Notice, unix_ms: float) -> None:
+    def add_notice(self, notice: Notice) -> None:
         self._run(
-            "INSERT INTO notices VALUES (?, ?, ?)", round(unix_ms), notice.subject, notice.text
+            "INSERT INTO notices VALUES (?, ?, ?)", notice.unix_ms, notice.subject, notice.text
         )
 
     def contacts(self, series: int, node: NodeSpec, after_slot: int) -> Iterator[Contact]:
-        query = f"SELECT {_COLUMNS} FROM contacts WHERE series = ? AND slot > ? ORDER BY slot"
+        query = (
+            f"SELECT {_COLUMNS} FROM contacts WHERE series = ? AND slot > ? ORDER BY slot, serial"
+        )
         with explained(self.path):
-            for *shared, probe_slot, before, after, summary in self._database.execute(
-                query, (series, after_slot)
-            ):
-                fields: dict[str, Any] = dict(zip(_SHARED, shared, strict=True), node=node)
-                fields["answered"] = bool(fields["answered"])
+            for row in self._database.execute(query, (series, after_slot)):
+                answered, state, entries, is_appointment, summary, *probe = row[: -len(_FIELDS)]
+                fields: dict[str, Any] = dict(zip(_FIELDS, row[-len(_FIELDS) :], strict=True))
+                fields |= {
+                    "node": node,
+                    "reading": stored_reading(state, entries) if answered else None,
+                }
                 if summary is not None:
-                    yield Reported(**fields, summary=summary)
+                    # A tolerance given since may have left the node with no followed state.
+                    label = None if state is None or node.followed is not None else state % _LABELS
+                    yield Reported(**fields, summary=summary, label=label)
                 else:
-                    probe = None if probe_slot is None else Probe(probe_slot, before, after)
-                    yield Polled(**fields, probe=probe)
+                    fields["probe"] = None if probe[0] is None else Probe(*probe)
+                    yield Polled(**fields, is_appointment=bool(is_appointment))
 
     def slot_before_last(self, series: int, count: int, readings_only: bool = False) -> int:
-        """The slot after which the last `count` contacts, or readings, lie."""
+        """The slot after which the last `count` contacts, or those with a value, lie."""
         rows = self._run(
-            "SELECT slot FROM contacts WHERE series = ? AND (state NOT NULL OR NOT ?) "
+            "SELECT slot FROM contacts WHERE series = ? "
+            "AND (NOT ? OR state NOT NULL OR reading GLOB '*[0-9]*') "
             "ORDER BY slot DESC LIMIT 1 OFFSET ?",
             series,
             readings_only,

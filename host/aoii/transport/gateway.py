@@ -1,33 +1,38 @@
 """A gateway, or a wired node, as the host drives it."""
 
-import contextlib
-import heapq
 import math
+import shlex
 import threading
 from collections import deque
 from collections.abc import Callable
 from enum import Enum
-from functools import partial
 from itertools import count
 from typing import Generic, NamedTuple, TypeVar
 
+from aoii.config.settings import radio_crc
 from aoii.config.spec import GatewaySpec
-from aoii.core.slots import Slots
 from aoii.errors import UserError
-from aoii.lab.channel import Channel
-from aoii.transport.identity import check_identity, explain_silence
 from aoii.transport.port import Port
 from aoii.transport.tasks import Clock, Task, Wait
 from aoii_protocol import outcomes
 from aoii_protocol.airtime import DutyLedger
-from aoii_protocol.messages import Heard, Identify, Identity, Message, Sent, Transmit
-from aoii_protocol.synthetic import DOWNLINK, UPLINK
+from aoii_protocol.messages import (
+    GATEWAY,
+    WIRED_NODE,
+    Heard,
+    Identify,
+    Identity,
+    Message,
+    Sent,
+    Transmit,
+)
 
 T = TypeVar("T")
 
 _BOOT_MS = 8000  # opening a port resets many boards
 _ASK_AGAIN_MS = 500
-_REOPEN_MS = 1000
+_RETRY_MS = 1000
+_RETRY_UNFIT_MS = 10_000
 _MOST_WAITING_PACKETS = 64
 
 
@@ -57,39 +62,45 @@ class Exchange(NamedTuple, Generic[T]):
 
 
 class Gateway:
-    def __init__(self, spec: GatewaySpec, port: Port, clock: Clock, slots: Slots) -> None:
+    """It carries packets only while the board is known to be what the testbed file says.
+
+    A board says what it is at each boot, and is asked whenever its port has been opened. While a
+    task waits on the gateway, a closed port is opened again and an unfit board is asked again.
+    """
+
+    def __init__(self, spec: GatewaySpec, port: Port, clock: Clock) -> None:
         self.spec = spec
         self.port = port
         self.ledger = DutyLedger(spec.radio.duty_permille if spec.radio else 1000)
         self.identity: Identity | None = None
-        self.channel: Channel | None = None
-        """Spoils packets at this end of the link, for tests on real boards."""
+        self.problem: str | None = None
+        """Why the board cannot be used, with the remedy, where more is known than its silence."""
         self._clock = clock
-        self._slots = slots
         self._tickets = count()
         self._outcome: Sent | None = None
         self._echoed = False
         self._heard: deque[Packet] = deque(maxlen=_MOST_WAITING_PACKETS)
-        self._delayed: list[tuple[float, int, Callable[[], None]]] = []
-        self._reopen_ms = 0.0
+        self._retry_ms = 0.0
         self._reopening: threading.Thread | None = None
 
-    def connect(self) -> Task[Identity]:
-        """Opens the port, and makes sure that the right firmware is on it."""
-        self.port.open()
+    @property
+    def is_ready(self) -> bool:
+        return self.port.is_open and self.identity is not None and self.problem is None
+
+    def connect(self) -> Task[None]:
+        """Opens the port and waits for the board. If it is then not ready, `problem` says why."""
+        try:
+            self.port.open()
+        except UserError as error:
+            self.problem, self._retry_ms = str(error), self._clock.now_ms() + _RETRY_MS
+            return
         deadline_ms = self._clock.now_ms() + _BOOT_MS
-        while self.identity is None:
-            if self._echoed or self._clock.now_ms() >= deadline_ms:
-                raise UserError(explain_silence(self.spec, self.port, self._echoed))
-            self.port.send(Identify())
-            yield from self._wait_for(
-                lambda: self.identity is not None, self._clock.now_ms() + _ASK_AGAIN_MS
-            )
-        check_identity(self.spec, self.identity)
-        return self.identity
+        yield from self._wait_for(lambda: self.identity is not None or self._echoed, deadline_ms)
+        if self.identity is None:
+            self.problem = self._explain_silence()
 
     def hear(self, until_ms: float) -> Task[Packet | None]:
-        """The next packet that no exchange has claimed; None at the deadline."""
+        """The next packet that no exchange has claimed, or None at the deadline."""
         yield from self._wait_for(lambda: bool(self._heard), until_ms)
         return self._heard.popleft() if self._heard else None
 
@@ -136,72 +147,92 @@ class Gateway:
 
     def _transmit(self, packet: bytes) -> int | Delivery:
         """The ticket of the transmission, or why there is none."""
-        now_ms = self._clock.now_ms()
-        if not self.port.is_open:
+        if not self.is_ready:
             return Delivery.NO_GATEWAY
-        if not self.ledger.spend(int(now_ms), math.ceil(self.spec.airtime_ms(len(packet)))):
+        airtime_ms = math.ceil(self.spec.airtime_ms(len(packet)))
+        if not self.ledger.spend(int(self._clock.now_ms()), airtime_ms):
             return Delivery.HELD
         ticket = next(self._tickets) % 256
         self._outcome = None
-        if self.channel is None:
-            self.port.send(Transmit(ticket), packet)
-            return ticket
-        arrivals = self.channel.carry(packet, self._slots.at(now_ms), DOWNLINK)
-        if not arrivals or arrivals[0].delay_ms:
-            self._outcome = Sent(ticket, outcomes.OK)
-        for delay_ms, data in arrivals:
-            self._after(delay_ms, partial(self.port.send, Transmit(ticket), data))
+        self.port.send(Transmit(ticket), packet)
         return ticket
-
-    def _after(self, delay_ms: float, action: Callable[[], None]) -> None:
-        if delay_ms:
-            heapq.heappush(self._delayed, (self._clock.now_ms() + delay_ms, id(action), action))
-        else:
-            action()
 
     def _wait_for(self, condition: Callable[[], bool], until_ms: float) -> Task[None]:
         while True:
             for message in self.port.receive():
                 self._take(message)
             now_ms = self._clock.now_ms()
-            while self._delayed and self._delayed[0][0] <= now_ms:
-                heapq.heappop(self._delayed)[2]()
-            if not self.port.is_open and now_ms >= self._reopen_ms:
-                self._reopen_ms = now_ms + _REOPEN_MS
-                self._reopen()
+            if not self.port.is_open:
+                self.identity = None
+            if not self.is_ready and now_ms >= self._retry_ms:
+                self._retry(now_ms)
             if condition() or now_ms >= until_ms:
                 return
-            wake_ms = min(until_ms, self._delayed[0][0]) if self._delayed else until_ms
-            yield Wait(wake_ms if self.port.is_open else min(wake_ms, self._reopen_ms), self.port)
+            yield Wait(until_ms if self.is_ready else min(until_ms, self._retry_ms), self.port)
 
     def _take(self, message: Message) -> None:
         if isinstance(message, Identity):
-            self.identity = message
+            self.identity, self.problem = message, self._explain_mismatch(message)
         elif isinstance(message, Identify):
             self._echoed = True
         elif isinstance(message, Sent):
             self._outcome = message
-        elif isinstance(message, Heard) and self.channel and message.tail:
-            slot = self._slots.at(self._clock.now_ms())
-            for delay_ms, data in self.channel.carry(message.tail, slot, UPLINK):
-                self._after(delay_ms, partial(self._keep, data, message))
-        elif isinstance(message, Heard):
-            self._keep(message.tail, message)
+        elif isinstance(message, Heard) and self.is_ready:
+            packet = Packet(message.tail, self._clock.now_ms())
+            if self.spec.radio:
+                packet = Packet(*packet[:2], message.rssi_dbm, message.snr_quarter_db / 4)
+            self._heard.append(packet)
 
-    def _keep(self, data: bytes, heard: Heard) -> None:
-        packet = Packet(data, self._clock.now_ms())
-        if self.spec.radio:
-            packet = packet._replace(rssi_dbm=heard.rssi_dbm, snr_db=heard.snr_quarter_db / 4)
-        self._heard.append(packet)
-
-    def _reopen(self) -> None:
-        def attempt() -> None:
-            with contextlib.suppress(UserError):
+    def _retry(self, now_ms: float) -> None:
+        def reopen() -> None:
+            try:
                 self.port.open()
+            except UserError:
+                return
 
-        if "://" not in self.port.url:
-            attempt()
-        elif not (self._reopening and self._reopening.is_alive()):
+        if not self.port.is_open and "://" not in self.port.url:
+            reopen()
+        elif not self.port.is_open and not (self._reopening and self._reopening.is_alive()):
             # Connecting can block for seconds, in which the other gateways must go on.
-            self._reopening = threading.Thread(target=attempt, daemon=True)
+            self._reopening = threading.Thread(target=reopen, daemon=True)
             self._reopening.start()
+        self.port.send(Identify())
+        asking_ms = _RETRY_UNFIT_MS if self.identity else _ASK_AGAIN_MS
+        self._retry_ms = now_ms + (asking_ms if self.port.is_open else _RETRY_MS)
+
+    @property
+    def _flash(self) -> str:
+        return f"`aoii flash {shlex.quote(self.spec.name)}`"
+
+    def _explain_silence(self) -> str:
+        url, text = self.port.url, self.port.recent_text.decode("ascii", "replace")
+        if "Traceback" in text:
+            errors = [line for line in text.splitlines() if "Error" in line] or ["an error"]
+            return f"The firmware on {url} stops with {errors[-1]!r}. Run {self._flash}."
+        if self._echoed or ">>>" in text:
+            return f"{url} has MicroPython but no aoii firmware running. Run {self._flash}."
+        return (
+            f"No aoii firmware answers on {url}. Check that this is the port of "
+            f"{self.spec.name!r}, not of a node with a radio, and that it was flashed with "
+            f"{self._flash}."
+        )
+
+    def _explain_mismatch(self, identity: Identity) -> str | None:
+        spec = self.spec
+        if identity.role != (GATEWAY if spec.radio else WIRED_NODE):
+            found = "a gateway" if identity.role == GATEWAY else "a wired node"
+            return (
+                f"The board on the port of {spec.name!r} is {found}. "
+                f"Check the port, or run {self._flash}."
+            )
+        if spec.radio and identity.radio_state != outcomes.OK:
+            return (
+                f"Gateway {spec.name!r} finds no radio chip. Is it really a {spec.board['title']}? "
+                f"If not, correct `board` and run {self._flash}."
+            )
+        if spec.radio and identity.radio_crc != radio_crc(spec.radio):
+            return (
+                f"Gateway {spec.name!r} was flashed with other radio settings than the file now "
+                f"has. Run {self._flash}, and flash its nodes again too."
+            )
+        return None

@@ -14,7 +14,8 @@ from aoii.transport.port import Port
 
 T = TypeVar("T")
 
-_LONGEST_WAIT_S = 0.5  # select does not count the time that a laptop is suspended
+# Commands wait this long at most, and select does not count the time that a laptop is suspended.
+_LONGEST_WAIT_S = 0.2
 _POLLING_S = 0.004
 
 
@@ -29,6 +30,8 @@ Task = Generator[Wait, None, T]
 class Clock(Protocol):
     def now_ms(self) -> float: ...
 
+    def unix_ms(self) -> int: ...
+
     def wait(self, ports: Sequence[Port], until_ms: float) -> None:
         """Blocks until the deadline or until a port may have input."""
 
@@ -39,6 +42,9 @@ class RealClock:
         if hasattr(time, "CLOCK_BOOTTIME"):
             return 1000 * time.clock_gettime(time.CLOCK_BOOTTIME)
         return 1000 * time.monotonic()
+
+    def unix_ms(self) -> int:
+        return time.time_ns() // 1_000_000
 
     def wait(self, ports: Sequence[Port], until_ms: float) -> None:
         descriptors = [port.descriptor() for port in ports if port.is_open]

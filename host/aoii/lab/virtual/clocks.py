@@ -18,9 +18,13 @@ class Lockstep:
     def __init__(self, agenda: Agenda, cables: Sequence[Cable]) -> None:
         self._agenda = agenda
         self._cables = cables
+        self.started_unix_ms = RealClock().unix_ms()
 
     def now_ms(self) -> float:
         return self._agenda.now_ms
+
+    def unix_ms(self) -> int:
+        return self.started_unix_ms + round(self._agenda.now_ms)
 
     def open_serial(self, url: str) -> serial.SerialBase:
         cable = next(cable for cable in self._cables if str(cable.port) == url)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Self
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.core.slots import Slots
 from aoii.errors import UserError
-from aoii.lab.channel import Channel
+from aoii.lab.channel import Channel, FaultyPort
 from aoii.lab.virtual.agenda import Agenda
 from aoii.lab.virtual.air import Air
 from aoii.lab.virtual.device import Device
@@ -99,16 +99,16 @@ class Rig:
         files = flash_files(spec, self.testbed.slot_ms, key, self.runtime, checkout)
         write_files(self.devices[spec.name].folder, files)
 
-    def monitor(self) -> Monitor:
+    def port_of(self, gateway: GatewaySpec) -> FaultyPort:
+        """The host's end of a cable. A wired node has no air, so its channel is put in the port."""
+        url = self.ports[gateway.name]
+        return FaultyPort(url, self.clock.open_serial, self.clock, self.slots)
+
+    def monitor(self, horizon: int | None = None) -> Monitor:
         """A host on the rig's ports and clock."""
         self.start()
         monitor = Monitor(
-            self.testbed,
-            self.keys,
-            self.clock,
-            slots=self.slots,
-            ports=self.ports,
-            opener=self.clock.open_serial,
+            self.testbed, self.keys, self.clock, self.port_of, horizon=horizon, slots=self.slots
         )
         return self._cleanup.enter_context(monitor)
 

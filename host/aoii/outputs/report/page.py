@@ -136,7 +136,7 @@ _UNITS_MS = (("d", DAY_MS), ("h", 3_600_000), ("min", 60_000), ("s", 1000))
 
 
 def _timeline(found: Digest, times: list[str]) -> str:
-    names = found.series.state_names[::-1]
+    names = list(found.series.state_names[::-1])
     if len(names) > _MOST_LABELLED_STATES:
         names = [names[0], *[""] * 6, names[-1]]
     return (

@@ -1,0 +1,64 @@
+"""What a node says of itself when it joins, held against the testbed file."""
+
+import shlex
+from typing import NamedTuple
+
+from aoii.config.settings import source_crc, tuning, wiring_check
+from aoii.config.spec import NodeSpec
+from aoii.core.states import FLASH_AGAIN, Trouble
+from aoii_protocol.frames import KEEPS_APPOINTMENTS, Accept, Welcome
+from aoii_protocol.packets import check_of
+
+
+class Expected(NamedTuple):
+    """What a node should have been flashed with. It is worked out once, since that reads files."""
+
+    wiring_check: bytes
+    tuning: bytes
+
+    @classmethod
+    def of(cls, node: NodeSpec) -> "Expected":
+        return cls(wiring_check(node), tuning(node))
+
+
+class Firmware(NamedTuple):
+    """The firmware of a node that has joined."""
+
+    release: str
+    sleeps: bool
+    keeps_appointments: bool = False
+    is_tuned: bool = True
+    mismatch: Trouble | None = None
+    """Why its readings would not mean what the file says, if so."""
+    warning: str | None = None
+
+
+def judge_firmware(node: NodeSpec, expected: Expected, frame: Accept | Welcome) -> Firmware:
+    flash = f"`aoii flash {shlex.quote(node.name)}`"
+    mismatch = Trouble(
+        FLASH_AGAIN, f"was flashed with another source than the file now has. Run {flash}."
+    )
+    should_sleep = node.sleep != "never"
+    if isinstance(frame, Welcome):
+        is_wired_so = frame.wiring_check == expected.wiring_check
+        return Firmware(
+            f"{frame.release >> 4}.{frame.release & 15}",
+            # A node that is not tuned keeps a `sleep` that the host does not know.
+            sleeps=should_sleep or not is_wired_so,
+            keeps_appointments=bool(frame.abilities & KEEPS_APPOINTMENTS),
+            is_tuned=frame.tuning_check == check_of(expected.tuning),
+            mismatch=None if is_wired_so else mismatch,
+        )
+
+    flashed = frame.states, frame.read_ms, frame.source_crc
+    if node.tail_widths or flashed != (len(node.values[0].states), node.read_ms, source_crc(node)):
+        return Firmware("0.1", bool(frame.sleeps), mismatch=mismatch)
+    warning = None
+    if bool(frame.sleeps) != should_sleep:
+        warning = f"was flashed with another `sleep` than the file now has. Run {flash}."
+    elif should_sleep or node.sensors[0].kind == "function":
+        warning = (
+            "has firmware 0.1, which keeps no appointments and cannot tell whether its kind of "
+            f"sleep or its function's file has changed. To upgrade it, run {flash}."
+        )
+    return Firmware("0.1", bool(frame.sleeps), warning=warning)

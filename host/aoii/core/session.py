@@ -1,0 +1,672 @@
+"""The host's session with one node, as a state machine with no I/O and no clock.
+
+`states.py` has the states and the theory of operation. A driver uses a session in three ways:
+
+- It asks `next_action` or `greeting` what to begin, which changes nothing. `begin` then gives the
+  request to send, and `conclude` takes what came of it.
+- It hands `hear` each packet that the node sent unasked, and sends the answer.
+- It calls `tick` once a slot, for what follows from silence.
+
+Events collect in `events`, for the driver to take.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
+
+from aoii.config.spec import NodeSpec
+from aoii.config.timetable import exchange_ms, tuning_piece_bytes
+from aoii.core.estimate import Estimate
+from aoii.core.events import Contact, Event, Notice, Polled, Reported
+from aoii.core.firmware import Expected, Firmware, judge_firmware
+from aoii.core.peer import Caller, Peer, SessionKey, Uplink
+from aoii.core.readings import FAILED, decode_reading
+from aoii.core.slots import Now, Slots
+from aoii.core.states import (
+    SENSOR_FAULT,
+    SILENT,
+    TRANSITIONS,
+    WRONG_KEY,
+    Action,
+    State,
+    Trigger,
+    Trouble,
+)
+from aoii.core.truth import ChainHistory
+from aoii.durations import DAY_MS
+from aoii.policies.interface import STOP_WATCHING, Probe
+from aoii_protocol import frames
+from aoii_protocol.packets import MAX_PACKET_BYTES, kind_of
+from aoii_protocol.timing import (
+    RETRY_TURNS,
+    TURN_MARGIN_MS,
+    WAITING_TURNS,
+    WORST_CLOCK_PPM,
+    fallback_slots,
+    longest_backoff_slots,
+)
+
+ContactT = TypeVar("ContactT", bound=Contact)
+
+# A poll's lease holds whatever the reply says. If the wait that follows turns out this much
+# longer, one more packet costs the node less than listening in every slot.
+_IDLE_TURNS_WORTH_A_SYNC = 8
+_JOIN_GAP_GROWTH = 1.12
+# On a link that delivers half of its polls, ten fail in a row once in a thousand times.
+_MISSES_TO_WORRY = 10
+# An appointment has three tries, so three that are missed say as much.
+_MISSED_APPOINTMENTS_TO_WORRY = 3
+# A node that always listens never calls, so it is offered a new key after this many misses.
+_MISSES_BEFORE_REJOINING = 32
+# An order is answered by the node's first report or sample, which it tries again if it must.
+_ORDER_GAP_SLOTS = 3
+_ORDERS_BEFORE_REJOINING = 8
+_TRIES_OF_A_TUNING_PIECE = 4
+# Time for a heartbeat to be tried again and again.
+_HEARTBEAT_GRACE_SLOTS = 16
+# Even a node that is not worth polling keeps an appointment this often, and shows that it lives.
+_LONGEST_WAIT_MS = 7 * DAY_MS
+# A boot and three tries, beside the reading and the airtime.
+_WAKE_MS = 5000
+_WORST_CLOCK = WORST_CLOCK_PPM / 1e6
+_AWAKE_STEPS = 1 << 16
+
+
+class Heard(NamedTuple):
+    """A packet from the node, and when the host had it."""
+
+    data: bytes
+    at: Now
+    rssi_dbm: int | None = None
+    snr_db: float | None = None
+
+
+class Request(NamedTuple):
+    """A packet to send. It is an exchange if it has a time-out, and else has no answer."""
+
+    frame: frames.Frame
+    packet: bytes
+    slot: int
+    at: Now
+    timeout_ms: float | None = None
+    stamp: bytes = b""
+
+
+class Response(NamedTuple):
+    """What a packet from the node calls for: an answer, or a greeting while it is listening."""
+
+    packet: bytes | None = None
+    greet: bool = False
+
+
+Booker = Callable[["Session", int, int], int]
+"""Gives an appointment to a node that was heard in one slot, and is wanted in another."""
+
+
+class Session:
+    def __init__(
+        self, node: NodeSpec, node_key: bytes, estimate: Estimate, slots: Slots, offset_ms: int
+    ) -> None:
+        self.node = node
+        self.estimate = estimate
+        self.offset_ms = offset_ms
+        """When the node's turn begins in each slot."""
+        self.state = State.JOINING
+        self.trouble: Trouble | None = None
+        self.firmware: Firmware | None = None
+        self.health: frames.Status | None = None
+        self.events: list[Event] = []
+        self.chain = ChainHistory.of(node)
+        """The host's copy of the node's synthetic Markov chain. A Join carries its state."""
+        self.ration_slots = 0
+        """The least lease, wait or patience to give, which the scheduler raises when it must."""
+        self.due_slot: int | None = 0
+        """When the node is to be polled, or keeps its appointment, or owes a heartbeat."""
+        self.join_slot: float = 0
+        self._peer = Peer(node.id, node_key)
+        self._expected = Expected.of(node)
+        self._slots = slots
+        self._backoff_slots = longest_backoff_slots(slots.slot_ms)
+        self._is_trusted = False  # whether readings under the present key mean what the file says
+        self._is_hurried = True  # whether to poll at once, whatever the policy says
+        self._listens_from_slot = 0
+        self._failed_joins = self._unjoined_slot = self._orders = 0
+        self._tuned_bytes = self._tune_number = self._tune_failures = 0
+        self._clock_set_ms = 0.0
+        self._waits_slots = (1, 1)  # the last two given, since the node may have missed the last
+        self._answered: tuple[int, Contact] | None = None  # the last uplink's slot, and its contact
+        self._awake_steps: int | None = None
+        self._guessed_slot: int | None = None
+
+    # Questions. None of these changes anything.
+
+    @property
+    def is_joined(self) -> bool:
+        return self.state not in (State.JOINING, State.TUNING)
+
+    @property
+    def sleeps(self) -> bool:
+        """Whether the node sleeps: by its own word once it has joined, and till then the file's."""
+        return self.firmware.sleeps if self.firmware else self.node.sleep != "never"
+
+    @property
+    def speaks_first(self) -> bool:
+        """Whether the node is to watch or keep appointments, as far as it is known to be able."""
+        learner, firmware = self.estimate.learner, self.firmware
+        can_keep_them = self.sleeps and (firmware is None or firmware.keeps_appointments)
+        return learner.watching or (can_keep_them and not learner.needs_probe)
+
+    def turn_ms(self, slot: int) -> float:
+        return self._slots.start_ms(slot) + self.offset_ms
+
+    def next_action(self, slot: int) -> Action | None:
+        """What the host should begin in the node's turn in this slot."""
+        key, state = self._peer.key, self.state
+        if state is State.JOINING or not (key and key.covers(slot + 1)):
+            return Action.JOIN if slot >= self.join_slot else None
+        if state is State.TUNING:
+            return Action.TUNE
+        if state is State.WATCHING:
+            if self._is_overdue(slot):
+                return Action.JOIN
+            # A new watch begins with a report.
+            return Action.ORDER if self._is_hurried and not self.sleeps else None
+        if state is State.BOOKED or slot < self._listens_from_slot:
+            return None
+        if state is State.PARKED:
+            return Action.SYNC if self.sleeps else None
+        if self.speaks_first:
+            return Action.ORDER if self._orders < _ORDERS_BEFORE_REJOINING else Action.JOIN
+        due_slot = self._poll_slot(slot)
+        if due_slot is not None and due_slot <= slot:
+            return Action.POLL
+        if self.sleeps and self._idle_slots(slot + 1) >= _IDLE_TURNS_WORTH_A_SYNC:
+            return Action.SYNC
+        return None
+
+    def greeting(self) -> Action:
+        """What to begin with a node that is listening now, out of its turn."""
+        if not self.is_joined:
+            return Action.JOIN if self.state is State.JOINING else Action.TUNE
+        return Action.ORDER if self.speaks_first and self._is_trusted else Action.SYNC
+
+    def cannot_wait(self, slot: int) -> bool:
+        """Whether the node sleeps between its turns, and may soon stop listening in them."""
+        if not self.sleeps:
+            return False
+        estimate = self.estimate
+        may_have_answered = (
+            0 < estimate.misses <= _MISSES_TO_WORRY and slot - estimate.last_slot <= RETRY_TURNS
+        )
+        waited_slots = slot - self._listens_from_slot
+        return may_have_answered or WAITING_TURNS // 2 <= waited_slots < WAITING_TURNS
+
+    def is_current(self, slot: int) -> bool:
+        """Whether the values held may be relied on. Those from before a restart must be recent."""
+        reading = self.estimate.last_reading
+        if reading is None or (self.trouble and self.trouble.is_total):
+            return False
+        return self._peer.key is not None or slot <= self._back_by_slot(reading.slot)
+
+    def next_contact_slot(self) -> int | None:
+        """When the node is next to be heard. None is never, or unknown."""
+        if self.state in (State.BOOKED, State.WATCHING):
+            return self.due_slot
+        if self.state is State.POLLED and not self.speaks_first and self.due_slot is not None:
+            return max(self.due_slot, self._listens_from_slot)
+        return None
+
+    # What the host begins
+
+    def begin(
+        self, action: Action, now: Now, slot: int | None = None, least_lease_slots: int = 0
+    ) -> Request | None:
+        """The request for an action: in the node's turn in `slot`, or as a greeting without."""
+        if action is Action.JOIN:
+            return self._offer(now)
+        key = self._peer.key
+        assert key
+        if action is Action.TUNE:
+            return self._tuning_piece(key, now)
+        if self._slots.origin_ms is None:
+            return None
+
+        frame: frames.Frame
+        answer: type[frames.Frame] | None = None
+        if action in (Action.POLL, Action.ASK_STATUS):
+            assert slot is not None
+            late_ms = min(max(round(now.ms - self.turn_ms(slot)), 0), 0xFFFF)
+            frame, answer = frames.AskStatus(0, late_ms), frames.Status
+            if action is Action.POLL:
+                frame, answer = frames.Poll(self._lease_slots(slot), late_ms), frames.Reply
+        else:
+            is_booking = action is Action.ORDER and not self.estimate.learner.watching
+            if slot is None or action is Action.SYNC:
+                # An appointment in a turn that has begun is kept at once, in the same wake.
+                slot = self._latest_turn(now) + (not is_booking)
+            slot = max(slot, key.first_slot, key.uplink_slot + 1)
+            turn_in_ms = round(self.turn_ms(slot) - now.ms)
+            if is_booking:
+                frame = frames.Book(turn_in_ms)
+            elif action is Action.ORDER:
+                frame = frames.Watch(self.node.heartbeat_slots, turn_in_ms)
+            else:
+                frame = frames.Sync(max(self._idle_slots(slot), least_lease_slots), turn_in_ms)
+        if not key.can_seal(type(frame), slot):
+            return None
+        stamp = key.stamp_for(slot)
+        timeout_ms = exchange_ms(self.node, type(frame), answer) if answer else None
+        return Request(frame, key.seal(frame, stamp), slot, now, timeout_ms, stamp)
+
+    def open_answer(self, request: Request, packet: bytes) -> frames.Frame | None:
+        """The answer to a request, if this packet is that."""
+        if isinstance(request.frame, frames.Join):
+            return self._peer.open_acceptance(packet)
+        assert self._peer.key
+        return self._peer.key.open_answer(packet, request.stamp)
+
+    def conclude(
+        self, request: Request, now: Now, answer: tuple[frames.Frame, Heard] | None = None
+    ) -> None:
+        """Takes note of a request that went on the air, and of its answer if one came in time."""
+        sent, slot = request.frame, request.slot
+        frame, heard = answer or (None, None)
+        if isinstance(sent, frames.Join):
+            if isinstance(frame, frames.Accept | frames.Welcome):
+                self._joined(frame, slot, now)
+            else:
+                self._join_failed(slot)
+        elif isinstance(sent, frames.Tune):
+            self._tuned(frame.received if isinstance(frame, frames.Tuned) else None, slot, now)
+        elif isinstance(sent, frames.AskStatus):
+            self.health = frame if isinstance(frame, frames.Status) else self.health
+        elif isinstance(sent, frames.Poll):
+            poll = Polled(node=self.node, slot=slot, unix_ms=now.unix_ms)
+            if isinstance(frame, frames.Reply) and heard:
+                self._listens_from_slot = slot + 1 + sent.lease_slots
+                poll = Polled(
+                    **self._contact_fields(frame, heard),
+                    slot=slot,
+                    probe=self._probe(frame, slot),
+                    round_trip_ms=heard.at.ms - request.at.ms,
+                )
+            self._polled(poll, now)
+        elif isinstance(sent, frames.Sync):
+            self._listens_from_slot = slot + sent.lease_slots
+        else:
+            self._fire(Trigger.ORDER_SENT)
+            self._orders += 1
+            self._clock_set_ms = request.at.ms
+            self._waits_slots = (1, 1)
+            self._listens_from_slot = slot + _ORDER_GAP_SLOTS
+
+    def hurry(self) -> None:
+        """Gets a fresh reading as soon as the node listens, whatever its policy would wait."""
+        self._is_hurried = True
+        if self.state is State.POLLED:
+            self.due_slot = 0
+
+    def give_up(self) -> None:
+        """Joins anew, at once."""
+        self._fire(Trigger.GIVEN_UP)
+        self._failed_joins = self.join_slot = 0
+
+    # What the node begins
+
+    def hear(self, heard: Heard, book: Booker) -> Response:
+        """Takes a packet that came unasked under this node's id."""
+        kind, key = kind_of(heard.data), self._peer.key
+        if kind is frames.Call:
+            return self._called(heard)
+        if kind not in (frames.Report, frames.Sample, frames.Change):
+            return Response()
+        uplink = key.open_uplink(heard.data) if key else None
+        if not (key and uplink):
+            # It may be under a key from before a restart. Or it is forged, so once a slot will do.
+            slot, guessed_slot = self._slots.at(heard.at.ms), self._guessed_slot
+            self._guessed_slot = slot
+            is_needless = self.state in (State.WATCHING, State.BOOKED) or slot == guessed_slot
+            return Response(greet=not is_needless)
+        if not uplink.is_fresh:
+            return Response()
+        return self._take_uplink(key, uplink, heard, book)
+
+    # What follows from silence
+
+    def tick(self, slot: int, now: Now, can_hear: bool = True) -> None:
+        """Takes note that this slot has begun. A deaf gateway is not held against the node."""
+        while self.state is State.BOOKED and self._is_overdue(slot):
+            assert self.due_slot is not None
+            missed_slot, misses = self.due_slot, self.estimate.misses + 1
+            wait_slots = fallback_slots(max(self._waits_slots), misses, self._slots.slot_ms)
+            if not can_hear:
+                self.due_slot = slot + self._backoff_slots
+                break
+            unix_ms = now.unix_ms - round(now.ms - self.turn_ms(missed_slot))
+            missed = Polled(node=self.node, slot=missed_slot, unix_ms=unix_ms, is_appointment=True)
+            self._record(self._learn(missed)[0], now)
+            self.due_slot = missed_slot + wait_slots
+            if misses >= _MISSED_APPOINTMENTS_TO_WORRY:
+                self._set_trouble(SILENT, now)
+                self.give_up()
+        self._notice_silence(slot, now)
+
+    def resume(self) -> None:
+        """Takes note that the estimate has been brought back from an earlier run."""
+        last = self.estimate.last
+        was_booked = isinstance(last, Polled) and last.is_appointment
+        worrying = _MISSED_APPOINTMENTS_TO_WORRY if was_booked else _MISSES_TO_WORRY
+        if self.estimate.misses >= worrying:
+            self.trouble = SILENT
+
+    def _fire(self, trigger: Trigger) -> None:
+        self.state = TRANSITIONS[self.state].get(trigger, self.state)
+
+    def _latest_turn(self, now: Now) -> int:
+        return self._slots.at(now.ms - self.offset_ms)
+
+    def _offer(self, now: Now) -> Request:
+        if self.state is not State.JOINING:
+            self.give_up()
+        slot = self._slots.at(now.ms)
+        may_be_booked = self.speaks_first and not self.estimate.learner.watching
+        first_slot = max(self._latest_turn(now), 0) if may_be_booked else slot + 1
+        chain_state = self.chain.state_at(first_slot - 1) if self.chain else 0
+        join = frames.Join(first_slot, self._slots.slot_ms, chain_state)
+        timeout_ms = exchange_ms(self.node, frames.Join, frames.Accept)
+        return Request(join, self._peer.offer(join), slot, now, timeout_ms)
+
+    def _joined(self, frame: frames.Accept | frames.Welcome, slot: int, now: Now) -> None:
+        known, firmware = self.firmware, judge_firmware(self.node, self._expected, frame)
+        self.firmware = firmware
+        self.join_slot = self._listens_from_slot = slot + 1
+        self._orders = self._tuned_bytes = self._tune_number = self._tune_failures = 0
+        self._is_trusted, self._answered, self._awake_steps = False, None, None
+        if firmware.mismatch:
+            self._fire(Trigger.WIRING_DIFFERS)
+            self._set_trouble(firmware.mismatch, now)
+        elif not firmware.is_tuned:
+            self._fire(Trigger.TUNING_DIFFERS)
+        else:
+            self._fire(Trigger.ACCEPTED)
+            self._serve("joined.", now)
+            if firmware.warning and firmware != known:
+                self._tell(firmware.warning, now, is_trouble=True)
+
+    def _serve(self, text: str, now: Now) -> None:
+        self._is_trusted = True
+        self._failed_joins = 0
+        self._is_hurried |= bool(self.estimate.misses)
+        self._plan_poll(self._listens_from_slot)
+        self._tell(text, now)
+
+    def _join_failed(self, slot: int) -> None:
+        """Tries ever more rarely, so that a dead node cannot use up the channel."""
+        if not self._failed_joins:
+            self._unjoined_slot = slot
+        self._failed_joins += 1
+        gap_slots = int(_JOIN_GAP_GROWTH ** min(self._failed_joins, 200))
+        self.join_slot = slot + min(gap_slots, self._backoff_slots)
+        # A sleeping node calls by itself, and each Join that it heard would keep it awake.
+        if self.sleeps and self._failed_joins >= _MISSES_TO_WORRY:
+            self.join_slot = math.inf
+
+    def _tuning_piece(self, key: SessionKey, now: Now) -> Request:
+        tuning, start = self._expected.tuning, self._tuned_bytes
+        frame = frames.Tune(start, len(tuning))
+        frame.tail = tuning[start : start + tuning_piece_bytes(self.node.gateway)]
+        stamp = key.stamp_for(key.first_slot + self._tune_number // 256, self._tune_number % 256)
+        self._tune_number += 1
+        timeout_ms = exchange_ms(self.node, frames.Tune, frames.Tuned)
+        slot = self._slots.at(now.ms)
+        return Request(frame, key.seal(frame, stamp), slot, now, timeout_ms, stamp)
+
+    def _tuned(self, received: int | None, slot: int, now: Now) -> None:
+        if received == len(self._expected.tuning):
+            self._fire(Trigger.TUNED)
+            self._serve("joined, and took its new settings.", now)
+        elif received is not None and self._tuned_bytes < received < len(self._expected.tuning):
+            self._tuned_bytes, self._tune_failures = received, 0
+        else:
+            self._tune_failures += 1
+            if self._tune_failures >= _TRIES_OF_A_TUNING_PIECE:
+                self._fire(Trigger.GIVEN_UP)
+                self._join_failed(slot)
+
+    def _poll_slot(self, slot: int) -> int | None:
+        """A poll that was passed over is put to the policy again, which may skip some ages."""
+        if self.due_slot is None or self.due_slot >= slot or self._is_hurried:
+            return self.due_slot
+        return self.due_slot if self._is_failing else self.estimate.learner.next_poll(slot)
+
+    @property
+    def _is_failing(self) -> bool:
+        return self.estimate.misses >= _MISSES_TO_WORRY
+
+    def _plan_poll(self, slot: int) -> None:
+        # Policies take the monitor to start right. A live one starts with no fresh picture.
+        self.due_slot = slot if self._is_hurried else self.estimate.learner.next_poll(slot)
+        if self._is_failing:  # a policy backs off in slots, which may be hours
+            latest_slot = slot + self._backoff_slots - 1
+            self.due_slot = (
+                latest_slot if self.due_slot is None else min(self.due_slot, latest_slot)
+            )
+
+    def _idle_slots(self, slot: int) -> int:
+        """How many slots from this one on are sure to have no poll, up to the longest lease."""
+        if self.due_slot is None or self.state is State.PARKED:
+            return frames.MAX_LEASE_SLOTS
+        return max(0, min(self.due_slot - slot, frames.MAX_LEASE_SLOTS))
+
+    def _lease_slots(self, slot: int) -> int:
+        if not self.sleeps:
+            return 0
+        least_slots = max(self.estimate.learner.least_threshold(slot), self.ration_slots)
+        return min(least_slots, frames.MAX_LEASE_SLOTS)
+
+    def _probe(self, reply: frames.Reply, slot: int) -> Probe | None:
+        followed = self.node.followed
+        states = 0 if followed is None else len(self.node.values[followed].states)
+        if not reply.probe_age_slots or max(reply.probe_before, reply.probe_after) >= states:
+            return None
+        return Probe(slot - reply.probe_age_slots, reply.probe_before, reply.probe_after)
+
+    def _polled(self, poll: Polled, now: Now) -> None:
+        poll, _ = self._learn(poll)
+        if poll.reply and (due_slot := self.estimate.learner.next_poll(poll.slot + 1)) is not None:
+            poll = replace(poll, threshold=due_slot - poll.slot - 1)
+        self._record(poll, now)
+        self._plan_poll(poll.slot + 1)
+        if self.estimate.misses and self.estimate.misses % _MISSES_BEFORE_REJOINING == 0:
+            self.give_up()
+        self._notice_silence(poll.slot, now)
+
+    def _called(self, heard: Heard) -> Response:
+        caller = self._peer.open_call(heard.data)
+        if caller is Caller.STRANGER and self._peer.key is None:
+            self._set_trouble(WRONG_KEY, heard.at)
+        if caller in (Caller.STRANGER, Caller.REPLAY):
+            return Response()
+        was_listening = self.state is State.POLLED
+        self._fire(Trigger.CALL)
+        # Its policy may have backed off from it, and would not try again for hours.
+        self._is_hurried |= bool(self.estimate.misses)
+        if self._is_hurried or not was_listening:
+            self._plan_poll(self._slots.at(heard.at.ms))
+        if caller is Caller.OUT_OF_SESSION:
+            self.give_up()
+        return Response(greet=True)
+
+    def _take_uplink(self, key: SessionKey, uplink: Uplink, heard: Heard, book: Booker) -> Response:
+        frame, estimate = uplink.frame, self.estimate
+        sent_ms = heard.at.ms - self.node.gateway.airtime_ms(len(heard.data))
+        slot = self._slot_of(uplink, sent_ms) if self._is_trusted else None
+        if slot is None:
+            # Its clock has strayed, or this was held up on the way: it is no reading of this slot.
+            self._fire(Trigger.CALL)
+            return Response(greet=True)
+        late_ms = round(sent_ms - self.turn_ms(uplink.slot))
+        self._clock_set_ms = sent_ms
+        is_report = isinstance(frame, frames.Report | frames.Change)
+        if is_report and slot <= estimate.last_slot and not estimate.learner.watching:
+            # It missed the end of its watch, and has been polled in vain in this very slot.
+            return Response(key.seal(frames.Ack(STOP_WATCHING, late_ms), uplink.stamp))
+
+        fields = self._contact_fields(frame, heard)
+        answered_slot, contact = self._answered or (None, None)
+        if not (contact and answered_slot == uplink.slot and contact.reading == fields["reading"]):
+            last, fields["slot"] = estimate.last, max(slot, estimate.last_slot)
+            fields["serial"] = last.serial + 1 if last and last.slot == fields["slot"] else 0
+            if self.chain and uplink.slot != fields["slot"]:
+                fields["sensed_slot"] = uplink.slot
+            fields["awake_ms"] = self._awake_ms(frame)
+            contact = self._reported(frame, fields) if is_report else self._sampled(fields, book)
+            self._answered = uplink.slot, contact
+            self._orders = self._failed_joins = 0
+            self._listens_from_slot = contact.slot + 1
+            self._record(contact, heard.at)
+
+        if is_report:
+            answer: frames.Frame = frames.Ack(contact.threshold or STOP_WATCHING, late_ms)
+        elif self.state is State.BOOKED and self.due_slot is not None:
+            wait_slots = max(self.due_slot - uplink.slot, 1)
+            self._waits_slots = self._waits_slots[1], wait_slots
+            answer = frames.Appointment(wait_slots, late_ms)
+        else:
+            return Response(greet=True)
+        return Response(key.seal(answer, uplink.stamp))
+
+    def _slot_of(self, uplink: Uplink, sent_ms: float) -> int | None:
+        """The host's slot in which an uplink's reading was taken, or None if it is not timely."""
+        frame, slot_ms, latency_ms = uplink.frame, self._slots.slot_ms, self.node.gateway.latency_ms
+        if self._slots.origin_ms is None:
+            return None
+        if isinstance(frame, frames.Report):
+            late_ms, slack_ms = sent_ms - self.turn_ms(uplink.slot), max(slot_ms / 2, latency_ms)
+            return uplink.slot if -slack_ms <= late_ms <= slack_ms + self.node.read_ms else None
+        read_ms = sent_ms - frame.age_steps * frames.AGE_STEP_MS
+        off_ms = abs(read_ms - self.turn_ms(uplink.slot))
+        if off_ms <= TURN_MARGIN_MS + frames.AGE_STEP_MS:
+            return uplink.slot
+        drift_ms = _WORST_CLOCK * (sent_ms - self._clock_set_ms)
+        is_timely = off_ms <= slot_ms + latency_ms + self.node.read_ms + drift_ms
+        return self._slots.at(read_ms) if is_timely else None
+
+    def _reported(self, frame: Any, fields: dict[str, Any]) -> Reported:
+        is_labelled = self.node.followed is None and fields["reading"].has_value
+        report = Reported(
+            **fields, summary=frame.summary, label=frame.state if is_labelled else None
+        )
+        report, patience_slots = self._learn(report)
+        if patience_slots == STOP_WATCHING:
+            self._fire(Trigger.WATCH_ENDED)
+            self._plan_poll(report.slot + 1)
+            return report
+        self._fire(Trigger.REPORT)
+        self.due_slot = report.slot + self.node.heartbeat_slots
+        if self.node.every_change:
+            patience_slots = max(self.ration_slots, 1)
+        return replace(report, threshold=patience_slots)
+
+    def _sampled(self, fields: dict[str, Any], book: Booker) -> Polled:
+        poll, _ = self._learn(Polled(**fields, is_appointment=True))
+        self._fire(Trigger.SAMPLE)
+        learner, slot = self.estimate.learner, poll.slot
+        if learner.watching:
+            self._fire(Trigger.CALL)
+            return poll
+        longest_slots = max(_LONGEST_WAIT_MS // self._slots.slot_ms, 1)
+        # Its policy takes a failed sensor for a lost poll, and would try again at once.
+        least_slots = 1 if poll.reply else self._backoff_slots
+        wanted_slot = learner.next_poll(slot + least_slots)
+        latest_slot = slot + min(longest_slots, frames.MAX_COUNTER // 2)
+        due_slot = book(
+            self, slot, latest_slot if wanted_slot is None else min(wanted_slot, latest_slot)
+        )
+        self.due_slot = due_slot
+        assert self._peer.key
+        if not self._peer.key.covers(due_slot + frames.MAX_COUNTER // 4):  # room for fallbacks
+            self.give_up()
+        return replace(poll, threshold=due_slot - slot - 1)
+
+    def _contact_fields(self, frame: Any, heard: Heard) -> dict[str, Any]:
+        """The fields of a contact that every frame with a reading gives."""
+        return {
+            "node": self.node,
+            "unix_ms": heard.at.unix_ms,
+            "reading": decode_reading(self.node, frame.state, frame.tail),
+            "airtime_ms": self.node.gateway.airtime_ms(len(heard.data)),
+            "rssi_dbm": heard.rssi_dbm,
+            "snr_db": heard.snr_db,
+            "battery_mv": frame.battery_steps * frames.BATTERY_STEP_MV or None,
+        }
+
+    def _awake_ms(self, frame: frames.Frame) -> int | None:
+        if not isinstance(frame, frames.Sample):
+            return None
+        before, self._awake_steps = self._awake_steps, frame.awake_steps
+        if before is None:
+            return None
+        return (frame.awake_steps - before) % _AWAKE_STEPS * frames.AWAKE_STEP_MS
+
+    def _learn(self, contact: ContactT) -> tuple[ContactT, int]:
+        """Gives the contact with the AoII that was expected, and a report's patience."""
+        outlook = self.estimate.outlook(contact.slot)
+        patience_slots = self.estimate.learn(contact, self.ration_slots)
+        self._is_hurried &= not contact.answered
+        return replace(contact, expected_aoii=outlook and outlook.expected_aoii), patience_slots
+
+    def _record(self, contact: Contact, now: Now) -> None:
+        self.estimate.remember(contact)
+        self.events.append(contact)
+        if contact.reading is None:
+            return
+        named = zip(self.node.values, contact.reading.faults, strict=True)
+        faults = [f"{value.name}: {fault}" for value, fault in named if fault]
+        trouble = None
+        if faults:
+            reasons = "" if faults == [f"state: {FAILED}"] else f" ({'; '.join(faults)})"
+            trouble = Trouble(SENSOR_FAULT, f"has a sensor fault{reasons}.", not contact.has_value)
+        self._set_trouble(trouble, now)
+
+    def _is_overdue(self, slot: int) -> bool:
+        """Whether an appointment or a heartbeat is later than tries and a poor clock explain."""
+        if self.due_slot is None or slot <= self.due_slot:
+            return False
+        drift_ms = _WORST_CLOCK * (self.turn_ms(self.due_slot) - self._clock_set_ms)
+        if self.state is State.WATCHING:
+            grace_ms: float = _HEARTBEAT_GRACE_SLOTS * self._slots.slot_ms
+        else:
+            grace_ms = (
+                _WAKE_MS + self.node.read_ms + 4 * self.node.gateway.airtime_ms(MAX_PACKET_BYTES)
+            )
+        return self._slots.start_ms(slot) > self.turn_ms(self.due_slot) + drift_ms + grace_ms
+
+    def _back_by_slot(self, slot: int) -> float:
+        """By when a node that was left to itself in this slot must have spoken again."""
+        heard = self.estimate.last_heard
+        heartbeat_slots = self.node.heartbeat_slots * (self.node.mode != "poll")
+        absent_slots = max(frames.MAX_LEASE_SLOTS, heartbeat_slots)
+        if isinstance(heard, Polled) and heard.is_appointment and heard.threshold:
+            absent_slots = max(absent_slots, heard.slot + heard.threshold - slot)
+        return slot + absent_slots * (1 + _WORST_CLOCK) + _HEARTBEAT_GRACE_SLOTS
+
+    def _notice_silence(self, slot: int, now: Now) -> None:
+        if self.trouble and self.trouble.label != SENSOR_FAULT:
+            return
+        if self.state is State.JOINING and self._failed_joins >= _MISSES_TO_WORRY:
+            # It may be sleeping out a lease or a wait from before a restart.
+            is_silent = not self.sleeps or slot > self._back_by_slot(self._unjoined_slot)
+        else:
+            is_silent = self.state is State.WATCHING and self._is_overdue(slot)
+        if is_silent or self._is_failing:
+            self._set_trouble(SILENT, now)
+
+    def _set_trouble(self, trouble: Trouble | None, now: Now) -> None:
+        if trouble != self.trouble:
+            self.trouble = trouble
+            self._tell(trouble.text if trouble else "is well again.", now, trouble is not None)
+
+    def _tell(self, text: str, now: Now, is_trouble: bool = False) -> None:
+        self.events.append(Notice(self.node.name, text, is_trouble, now.unix_ms))

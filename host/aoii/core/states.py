@@ -1,0 +1,107 @@
+"""The states of a node's session, the one table of its transitions, and the troubles it can have.
+
+Theory of operation
+-------------------
+
+A session is the host's side of its dealings with one node. It starts in JOINING, with no key that
+the node is known to share. The node's answer to a Join says what it was flashed as, which leads
+one of three ways:
+
+- Its wiring differs from the file's. It is PARKED: no reading is taken, but it keeps its key, so
+  that it can be told to sleep.
+- Only its tuning differs. It is TUNING until it has the new one.
+- All agrees. It is POLLED, which means that the node listens and the host speaks first.
+
+A node that is to speak first is given an order from there: a Book, or a Watch. An order has no
+answer, so the session is ORDERED until the first Sample makes it BOOKED or the first report makes
+it WATCHING. Such a packet proves that the node has the key, and so it counts in JOINING too, where
+the host had given the key up. A call shows that the node is listening again.
+
+From every state, the host gives up and joins anew when the node calls under another key, when it
+has been silent for too long, or when the key's counter runs out.
+
+A trigger that the table does not list for a state leaves that state as it is. Packets are lost and
+nodes restart, so nearly any trigger can come at any time.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+
+class State(Enum):
+    JOINING = auto()
+    PARKED = auto()
+    TUNING = auto()
+    POLLED = auto()
+    ORDERED = auto()
+    BOOKED = auto()
+    WATCHING = auto()
+
+
+class Trigger(Enum):
+    ACCEPTED = auto()
+    WIRING_DIFFERS = auto()
+    TUNING_DIFFERS = auto()
+    TUNED = auto()
+    ORDER_SENT = auto()
+    SAMPLE = auto()
+    REPORT = auto()
+    WATCH_ENDED = auto()
+    CALL = auto()
+    GIVEN_UP = auto()
+
+
+_NODE_SPOKE = {
+    Trigger.SAMPLE: State.BOOKED,
+    Trigger.REPORT: State.WATCHING,
+    Trigger.WATCH_ENDED: State.POLLED,
+}
+_SERVED = _NODE_SPOKE | {
+    Trigger.ORDER_SENT: State.ORDERED,
+    Trigger.CALL: State.POLLED,
+    Trigger.GIVEN_UP: State.JOINING,
+}
+TRANSITIONS: dict[State, dict[Trigger, State]] = {
+    State.JOINING: {
+        Trigger.ACCEPTED: State.POLLED,
+        Trigger.WIRING_DIFFERS: State.PARKED,
+        Trigger.TUNING_DIFFERS: State.TUNING,
+        **_NODE_SPOKE,
+    },
+    State.PARKED: {Trigger.GIVEN_UP: State.JOINING},
+    State.TUNING: {Trigger.TUNED: State.POLLED, Trigger.GIVEN_UP: State.JOINING},
+    State.POLLED: _SERVED,
+    State.ORDERED: _SERVED,
+    State.BOOKED: _SERVED,
+    State.WATCHING: _SERVED,
+}
+
+
+class Action(Enum):
+    """What the host can begin with a node."""
+
+    JOIN = auto()
+    TUNE = auto()
+    POLL = auto()
+    ORDER = auto()
+    SYNC = auto()
+    ASK_STATUS = auto()
+
+
+class Trouble(NamedTuple):
+    """What is wrong with a node. The text follows the node's name in a sentence."""
+
+    label: str
+    text: str
+    is_total: bool = True
+    """Whether none of its values can be relied on."""
+
+
+SILENT = Trouble("NOT ANSWERING", "is not answering.")
+WRONG_KEY = Trouble(
+    "WRONG KEY",
+    "calls with the wrong key, or a neighbour's node has its id. Flash it again, or put back the "
+    "keys file that it was flashed with.",
+)
+SENSOR_FAULT = "SENSOR FAULT"
+FLASH_AGAIN = "FLASH AGAIN"

@@ -1,0 +1,245 @@
+"""The monitor with its store and its outputs.
+
+Events go one way, through threads that never wait for the next:
+
+    radio loop ─ backlog ─ store's thread ─┬─ queue ─ an output's thread
+                                           └─ queue ─ another's
+
+The store's thread commits all that has gathered, and only then passes it on with the status that
+goes with it. So nothing is shown before it is stored. Commands come back through `submit`.
+"""
+
+import math
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
+
+from aoii.config.spec import Testbed
+from aoii.core.events import Contact, Event, Notice
+from aoii.core.score import Score, Scorer
+from aoii.core.truth import known_truth
+from aoii.errors import UserError
+from aoii.service.monitor import Command, Monitor, Stopped
+from aoii.service.status import Status, status_of
+from aoii.store.recorder import Recorder, Snapshot
+from aoii.store.store import Store
+
+T = TypeVar("T")
+
+# Hours of a busy testbed. A disk that falls this far behind has failed.
+MOST_UNSTORED_EVENTS = 100_000
+MOST_UNSHOWN_EVENTS = 10_000
+# At the end, an output that takes this long over one event is left behind.
+_STUCK_S = 5
+
+
+Options = Mapping[str, Any]
+"""The options of `aoii monitor` that concern outputs, by name."""
+
+
+class Output:
+    """Something that shows a run. `show` and `update` run in its own thread, and may be slow."""
+
+    @classmethod
+    def if_wanted(cls, testbed: Testbed, options: Options) -> "Output | None":
+        """An output of this kind, if the testbed file or the options ask for one."""
+        raise NotImplementedError
+
+    def open(self, service: "Service") -> None:
+        """Is called once `service.status` is there, before any event."""
+
+    def show(self, event: Event) -> None:
+        """Gets each event in order, once it is in the store."""
+
+    def update(self, status: Status) -> None:
+        """Gets the latest status, after the events that led to it. Some are skipped."""
+
+    def close(self) -> None:
+        """Is called last, if `open` succeeded."""
+
+
+class _Batch(NamedTuple, Generic[T]):
+    items: list[T]
+    status: Status
+    dropped: int
+
+
+class _Worker(Generic[T]):
+    """A thread with a bounded queue. Putting never waits: it drops the oldest items instead."""
+
+    def __init__(self, work: Callable[[_Batch[T]], None], most: int, service: "Service") -> None:
+        self.backlog: deque[T] = deque(maxlen=most)
+        self._work = work
+        self._service = service
+        self._changed = threading.Condition()
+        self._status: Status | None = None
+        self._dropped = 0
+        self._is_closing = False
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def put(self, items: Sequence[T], status: Status) -> None:
+        with self._changed:
+            before = len(self.backlog)
+            self.backlog.extend(items)
+            self._dropped += before + len(items) - len(self.backlog)
+            self._status = status
+            self._changed.notify()
+
+    def finish(self, patience_s: float | None = None) -> bool:
+        """Lets it work off its queue and end. Says whether it has."""
+        with self._changed:
+            self._is_closing = True
+            self._changed.notify()
+        self._thread.join(patience_s)
+        return not self._thread.is_alive()
+
+    def _run(self) -> None:
+        try:
+            while True:
+                with self._changed:
+                    self._changed.wait_for(lambda: self._status or self._is_closing)
+                    if self._status is None:
+                        return
+                    batch = _Batch(list(self.backlog), self._status, self._dropped)
+                    self.backlog.clear()
+                    self._status, self._dropped = None, 0
+                self._work(batch)
+        except Exception as error:
+            self._service.fail(error)
+
+
+class _Feed:
+    """Brings events and the status to one output."""
+
+    def __init__(self, output: Output, service: "Service") -> None:
+        self._output = output
+        self._shown = 0
+        self.worker = _Worker(self._deliver, MOST_UNSHOWN_EVENTS, service)
+
+    def finish(self) -> None:
+        shown = None
+        while shown != self._shown and not self.worker.finish(0):
+            shown = self._shown
+            self.worker.finish(_STUCK_S)
+
+    def _deliver(self, batch: _Batch[Event]) -> None:
+        if batch.dropped:
+            text = f"skipped {batch.dropped:,} events here to keep up. They are in the store."
+            self._output.show(Notice("The monitor", text, True, batch.status.unix_ms))
+        for event in batch.items:
+            self._output.show(event)
+            self._shown += 1
+        self._output.update(batch.status)
+
+
+class Service:
+    def __init__(self, monitor: Monitor, store_path: Path, outputs: Sequence[Output] = ()) -> None:
+        self.monitor = monitor
+        self.store_path = store_path
+        self.status = status_of(monitor)
+        """The latest status whose readings are all in the store."""
+        self._newest = self.status
+        self._outputs = outputs
+        self._feeds: list[_Feed] = []
+        self._scorers: dict[str, Scorer] = {}
+        self._failure: Exception | None = None
+
+    def submit(self, command: Command[T]) -> Future[T]:
+        return self.monitor.submit(command)
+
+    def unix_ms(self) -> int:
+        """The monitor's wall clock, which in a simulation is not the computer's."""
+        return self.monitor.clock.unix_ms()
+
+    def stop(self) -> None:
+        self.submit(_stop)
+
+    def fail(self, error: Exception) -> None:
+        """Stops the run, which then raises the first such error."""
+        self._failure = self._failure or error
+        self.stop()
+
+    def run(self, slots: int | None = None) -> dict[str, Score]:
+        """Monitors for that many slots, or until stopped. Returns each node's score."""
+        monitor = self.monitor
+        with ExitStack() as cleanup, suppress(Stopped):
+            store = cleanup.enter_context(Store(self.store_path))
+            monitor.connect()
+            # Only now, so that a monitor that finds no board leaves no empty store.
+            store.open()
+            self._start(Recorder(store, monitor.slots, monitor.horizon), cleanup)
+            monitor.join()
+            for scorer in self._scorers.values():
+                scorer.first_slot = monitor.next_slot
+            monitor.run(slots)
+        if self._failure:
+            raise self._failure
+        return {name: each.score(monitor.next_slot) for name, each in self._scorers.items()}
+
+    @contextmanager
+    def stopped_by_signals(self) -> Iterator[None]:
+        """In this block Ctrl-C and SIGTERM stop the run cleanly. A second signal does not wait."""
+        signals = []
+
+        def stop(number: int, _: object) -> None:
+            signals.append(number)
+            if len(signals) > 1:
+                raise KeyboardInterrupt
+            self.stop()
+
+        before = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM)}
+        try:
+            yield
+        finally:
+            for each, handler in before.items():
+                signal.signal(each, handler)
+
+    def _start(self, recorder: Recorder, cleanup: ExitStack) -> None:
+        monitor, sessions = self.monitor, self.monitor.sessions
+        self._recorder = recorder
+        for subject, text in recorder.resume(list(sessions.values()), monitor.now()):
+            monitor.tell(subject, text, is_trouble=True)
+        for name, session in sessions.items():
+            truth = known_truth(session.node, session.chain.start if session.chain else None)
+            self._scorers[name] = Scorer(session.node, truth, first_slot=math.inf)
+        self.status = self._newest = status_of(monitor)
+        for output in self._outputs:
+            output.open(self)
+            cleanup.callback(output.close)
+            self._feeds.append(_Feed(output, self))
+            cleanup.callback(self._feeds[-1].finish)
+        self._writer = _Worker(self._store, 2 * MOST_UNSTORED_EVENTS, self)
+        cleanup.callback(self._finish_storing)
+        monitor.publish = self._publish
+
+    def _publish(self, events: list[Event]) -> None:
+        """Runs in the radio loop, and so only reads the core and queues what it finds."""
+        news = {each.node.name if isinstance(each, Contact) else each.subject for each in events}
+        self._newest = status_of(self.monitor, self._newest, news)
+        self._writer.put([*events, *self._recorder.snapshots_due(events)], self._newest)
+        if len(self._writer.backlog) > MOST_UNSTORED_EVENTS:
+            self.fail(UserError(f"{self.store_path}: the disk does not keep up. Use another."))
+
+    def _finish_storing(self) -> None:
+        self.monitor.flush()
+        self._writer.put(self._recorder.all_snapshots(), self._newest)
+        self._writer.finish()
+
+    def _store(self, batch: _Batch[Event | Snapshot]) -> None:
+        events = self._recorder.write(batch.items, batch.status.unix_ms)
+        self.status = batch.status
+        for feed in self._feeds:
+            feed.worker.put(events, batch.status)
+        for event in events:
+            if isinstance(event, Contact) and event.node.name in self._scorers:
+                self._scorers[event.node.name].add(event)
+
+
+def _stop(monitor: Monitor) -> NoReturn:
+    raise Stopped

@@ -1,0 +1,119 @@
+"""The monitor's picture at one moment. It never changes, so any thread may read it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
+from aoii.core.events import Contact
+from aoii.core.readings import Values
+from aoii.core.session import Session
+from aoii.core.states import State, Trouble
+from aoii.service.dispatcher import Dispatcher
+from aoii.service.monitor import Monitor
+from aoii.transport.gateway import Delivery
+from aoii_protocol import version_text
+
+
+@dataclass(frozen=True, kw_only=True)
+class NodeStatus:
+    node: NodeSpec
+    state: State
+    trouble: Trouble | None
+    is_available: bool
+    """Whether the values are as good as the node's policy means them to be."""
+    values: Values
+    """Each value as it was last read without a fault."""
+    last_reading: Contact | None
+    last_heard: Contact | None
+    misses: int
+    delivery_ratio: float | None
+    chance_right: float | None
+    expected_aoii_ms: float | None
+    next_unix_ms: float | None
+    """When its next poll or appointment is due, or a watching node's heartbeat."""
+    is_to_watch: bool
+    is_to_be_booked: bool
+    firmware: str | None
+    explanation: str
+    """Why its policy waits as long as it does, as of the last contact."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class GatewayStatus:
+    gateway: GatewaySpec
+    port: str
+    trouble: str | None
+    duty_used: float
+    """The share of the last hour for which it transmitted."""
+    firmware: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status:
+    testbed: Testbed
+    unix_ms: int
+    slot: int
+    nodes: dict[str, NodeStatus]
+    gateways: tuple[GatewayStatus, ...]
+
+
+def status_of(monitor: Monitor, before: Status | None = None, news: Collection[str] = ()) -> Status:
+    """The status now. Given the one `before` in this slot, only the nodes in `news` are renewed."""
+    now_ms, unix_ms, slot = monitor.clock.now_ms(), monitor.clock.unix_ms(), monitor.slot
+    gateways = tuple(_gateway_status(each, now_ms) for each in monitor.dispatchers)
+    is_stale = before is None or before.slot != slot
+    is_stale |= any(each.gateway.name in news for each in gateways)
+    nodes = {}
+    for name, session in monitor.sessions.items():
+        old = before.nodes.get(name) if before else None
+        if old and not is_stale and name not in news:
+            nodes[name] = old
+            continue
+        nodes[name] = _node_status(session, monitor, unix_ms - now_ms, old)
+    return Status(
+        testbed=monitor.testbed, unix_ms=unix_ms, slot=slot, nodes=nodes, gateways=gateways
+    )
+
+
+def _node_status(
+    session: Session, monitor: Monitor, skew_ms: float, old: NodeStatus | None
+) -> NodeStatus:
+    estimate, slot = session.estimate, monitor.slot
+    outlook = estimate.outlook(slot)
+    next_slot = None if monitor.slots.origin_ms is None else session.next_contact_slot()
+    is_same = old and old.last_heard is estimate.last_heard and old.misses == estimate.misses
+    status = NodeStatus(
+        node=session.node,
+        state=session.state,
+        trouble=session.trouble,
+        is_available=monitor.vouches_for(session.node.name),
+        values=estimate.values,
+        last_reading=estimate.last_reading,
+        last_heard=estimate.last_heard,
+        misses=estimate.misses,
+        delivery_ratio=estimate.delivery_ratio,
+        chance_right=outlook and outlook.chance_right,
+        expected_aoii_ms=outlook and outlook.expected_aoii * monitor.slots.slot_ms,
+        next_unix_ms=None if next_slot is None else session.turn_ms(next_slot) + skew_ms,
+        is_to_watch=estimate.learner.watching,
+        is_to_be_booked=session.speaks_first and not estimate.learner.watching,
+        firmware=session.firmware and session.firmware.release,
+        explanation=old.explanation if old else "",
+    )
+    if is_same:
+        return status
+    return replace(status, explanation=estimate.learner.explain(max(slot, estimate.last_slot + 1)))
+
+
+def _gateway_status(dispatcher: Dispatcher, now_ms: float) -> GatewayStatus:
+    gateway, delivery = dispatcher.gateway, dispatcher.delivery
+    trouble = None if delivery is Delivery.SENT else delivery.value
+    if not gateway.port.is_open:
+        trouble = f"unplugged from {gateway.port.url}"
+    return GatewayStatus(
+        gateway=gateway.spec,
+        port=gateway.port.url,
+        trouble=gateway.problem or trouble,
+        duty_used=gateway.ledger.used_ms(int(now_ms)) / 3_600_000,
+        firmware=version_text(gateway.identity.firmware) if gateway.identity else None,
+    )
