@@ -82,7 +82,12 @@ def test_a_bad_reading_is_a_sensor_fault_and_the_node_lives(
     bench = aoii_virtual_bench(describe(source=function_source(code)))
     log = log_of(bench)
     bench.run(4)
-    assert [poll.answered and not poll.has_value for poll in log.polls] == [False, True, False, False]
+    assert [poll.answered and not poll.has_value for poll in log.polls] == [
+        False,
+        True,
+        False,
+        False,
+    ]
     assert [poll.reply.probe for poll in log.readings] == [None, None, Probe(2, 1, 1)]
     assert log.notices[1:] == ["node has a sensor fault.", "node is well again."]
 
