@@ -68,11 +68,6 @@ class SessionKey:
         self._sealed: dict[int, bytes] = {}
         self._heard = b""
 
-    @property
-    def uplink_slot(self) -> int:
-        """The slot of the node's latest uplink. It may refuse frames for earlier ones."""
-        return self.first_slot + (int.from_bytes(self._heard[:3]) if self._heard else -1)
-
     def covers(self, slot: int) -> bool:
         return 0 <= slot - self.first_slot <= MAX_COUNTER
 

@@ -245,7 +245,8 @@ class Session:
             if slot is None or action is Action.SYNC:
                 # An appointment in a turn that has begun is kept at once, in the same wake.
                 slot = self._latest_turn(now) + (not is_booking)
-            slot = max(slot, key.first_slot, key.uplink_slot + 1)
+            # A node whose clock is ahead refuses a slot before the last that it was answered in.
+            slot = max(slot, key.first_slot, self._answered[0] + 1 if self._answered else 0)
             turn_in_ms = round(self.turn_ms(slot) - now.ms)
             if is_booking:
                 frame = frames.Book(turn_in_ms)
