@@ -13,10 +13,11 @@ import numpy as np
 
 from aoii.config.file import parse_testbed
 from aoii.config.settings import tuning, wiring_check
+from aoii.core.decoding import Heard
 from aoii.core.estimate import Estimate
 from aoii.core.learner import make_node_learner
 from aoii.core.scheduler import Scheduler
-from aoii.core.session import Heard, Request, Session
+from aoii.core.session import Request, Session
 from aoii.core.slots import Now, Slots
 from aoii.core.states import Action
 from aoii.lab.demo import synthetic_nodes

@@ -7,8 +7,8 @@ import pytest
 
 from aoii.config.file import parse_testbed
 from aoii.config.settings import tuning, wiring_check
+from aoii.core.decoding import Heard
 from aoii.core.events import Contact
-from aoii.core.session import Heard
 from aoii.core.slots import Now
 from aoii.core.states import Action
 from aoii.service.monitor import Monitor
@@ -165,7 +165,7 @@ class Stage:
         if self.monitor.slots.origin_ms is None:
             self.monitor.slots.origin_ms = self.time_ms
         for session in self.sessions.values():
-            session.offset_ms = 0
+            session.turns.offset_ms = 0
         self._has_joined = False
         self.monitor.flush()
 

@@ -36,9 +36,11 @@ UPSETS = st.lists(
 
 
 def fields_of(session):
-    return {name: repr(value) for name, value in vars(session).items()}, pickle.dumps(
-        session.estimate.learner.snapshot()
-    )
+    parts = session, session.turns, session.estimate
+    own = [
+        {name: value for name, value in vars(part).items() if name != "events"} for part in parts
+    ]
+    return own, len(session.events), pickle.dumps(session.estimate.learner.snapshot())
 
 
 @pytest.mark.parametrize("setup", SETUPS, ids=str)

@@ -1,13 +1,16 @@
-"""What a node says of itself when it joins, held against the testbed file."""
+"""What a node says of itself when it joins, held against the testbed file, and its tuning."""
 
 import shlex
 from typing import NamedTuple
 
 from aoii.config.settings import source_crc, tuning, wiring_check
 from aoii.config.spec import NodeSpec
+from aoii.config.timetable import tuning_piece_bytes
 from aoii.core.states import FLASH_AGAIN, Trouble
-from aoii_protocol.frames import KEEPS_APPOINTMENTS, Accept, Welcome
+from aoii_protocol.frames import KEEPS_APPOINTMENTS, Accept, Frame, Tune, Tuned, Welcome
 from aoii_protocol.packets import check_of
+
+_TRIES_OF_A_PIECE = 4
 
 
 class Expected(NamedTuple):
@@ -62,3 +65,33 @@ def judge_firmware(node: NodeSpec, expected: Expected, frame: Accept | Welcome) 
             f"sleep or its function's file has changed. To upgrade it, run {flash}."
         )
     return Firmware("0.1", bool(frame.sleeps), warning=warning)
+
+
+class Tuner:
+    """Sends a node its tuning, piece by piece, under one session key."""
+
+    def __init__(self, node: NodeSpec, tuning: bytes) -> None:
+        self._tuning = tuning
+        self._piece_bytes = tuning_piece_bytes(node.gateway)
+        self._received = self._sent = self._failures = 0
+
+    @property
+    def is_done(self) -> bool:
+        return self._received == len(self._tuning)
+
+    @property
+    def has_failed(self) -> bool:
+        return self._failures >= _TRIES_OF_A_PIECE
+
+    def next_piece(self) -> tuple[Tune, tuple[int, int]]:
+        """The frame to send, and a counter and a number that no piece has had."""
+        frame = Tune(self._received, len(self._tuning))
+        frame.tail = self._tuning[self._received :][: self._piece_bytes]
+        self._sent += 1
+        return frame, divmod(self._sent - 1, 256)
+
+    def take(self, answer: Frame | None) -> None:
+        if isinstance(answer, Tuned) and self._received < answer.received <= len(self._tuning):
+            self._received, self._failures = answer.received, 0
+        else:
+            self._failures += 1

@@ -3,20 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
-from aoii.config.spec import NodeSpec
-from aoii_protocol import values as codes
-
 Values = tuple[float | None, ...]
 """A number, or a state's index, for each of a node's values. None stands for unknown."""
 
 FAILED = "failed"
-# Stores and JSON hold these words, so they must stay as they are.
-_FAULTS = {
-    codes.MISSING: "missing",
-    codes.TIMED_OUT: "timed out",
-    codes.BAD_CHECKSUM: "bad checksum",
-    codes.OUT_OF_RANGE: "out of range",
-}
+"""The fault of a value for which no better reason is known."""
 
 
 class Reading(NamedTuple):
@@ -46,18 +37,3 @@ class Reading(NamedTuple):
         return tuple(
             old if new is None else new for old, new in zip(held, self.values, strict=True)
         )
-
-
-def decode_reading(node: NodeSpec, state_code: int, tail: bytes) -> Reading:
-    """The reading in a frame. A tail of the wrong length makes every value a fault."""
-    widths = node.tail_widths
-    found = codes.unpack_codes(tail, widths) if widths else [state_code]
-    if found is None:
-        return Reading.of([FAILED] * len(node.values))
-    entries: list[float | str] = []
-    for value, code in zip(node.values, found, strict=True):
-        if code <= value.most_code:
-            entries.append(value.decode(code))
-        else:
-            entries.append(_FAULTS.get(codes.fault_of(code, value.width) or 0, FAILED))
-    return Reading.of(entries)

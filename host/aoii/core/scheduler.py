@@ -70,22 +70,24 @@ class Scheduler:
         self._sessions = sessions
         self._lanes: dict[int, list[Session]] = defaultdict(list)
         for session in sessions:
-            self._lanes[session.offset_ms].append(session)
+            self._lanes[session.turns.offset_ms].append(session)
         self._shared_lanes = [lane for lane in self._lanes.values() if len(lane) > 1]
 
     def plan(self, slot: int) -> list[Claim]:
         """What to begin in this slot, in the order of the nodes' turns."""
         self._credit_ms = min(self._credit_ms + self._credit_per_slot_ms, self._most_credit_ms)
-        booked = {lane[0].offset_ms for lane in self._shared_lanes if slot in _appointments(lane)}
+        booked = {
+            lane[0].turns.offset_ms for lane in self._shared_lanes if slot in _appointments(lane)
+        }
         lanes: dict[int, Claim] = {}
         for session, action in self._by_priority(slot):
-            if session.offset_ms in lanes or session.offset_ms in booked:
+            if session.turns.offset_ms in lanes or session.turns.offset_ms in booked:
                 continue
             may_owe = action is Action.POLL and session.cannot_wait(slot)
             if self._credit_ms + may_owe * self._most_credit_ms < self._airtime_ms[action]:
                 break
             self._credit_ms -= self._airtime_ms[action]
-            lanes[session.offset_ms] = session, action
+            lanes[session.turns.offset_ms] = session, action
             self._polls_at_claim.pop(session, None)
             waited_slots = slot - self._claim_slots.pop(session, slot)
             if action is Action.POLL:
@@ -112,7 +114,7 @@ class Scheduler:
         """The slot of the next appointment of a node that was heard in `slot`."""
         fair_slots = self._fair_slots(Appointment)
         session.ration_slots = min(self._next_ration(session, 0), _MOST_FAIR_WAITS * fair_slots)
-        others = [each for each in self._lanes[session.offset_ms] if each is not session]
+        others = [each for each in self._lanes[session.turns.offset_ms] if each is not session]
         taken = _appointments(others)
         # A lane's listening nodes keep their share of its slots, or they could be crowded out.
         listening = sum(each.state is State.POLLED for each in others)

@@ -16,12 +16,12 @@ from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
 from aoii.config.spec import NodeSpec
-from aoii.config.timetable import exchange_ms, tuning_piece_bytes
+from aoii.config.timetable import exchange_ms
+from aoii.core.decoding import Heard, awake_ms_between, contact_fields, probe_in, sensor_trouble
 from aoii.core.estimate import Estimate
 from aoii.core.events import Contact, Event, Notice, Polled, Reported
-from aoii.core.firmware import Expected, Firmware, judge_firmware
+from aoii.core.firmware import Expected, Firmware, Tuner, judge_firmware
 from aoii.core.peer import Caller, Peer, SessionKey, Uplink
-from aoii.core.readings import FAILED, decode_reading
 from aoii.core.slots import Now, Slots
 from aoii.core.states import (
     SENSOR_FAULT,
@@ -34,15 +34,14 @@ from aoii.core.states import (
     Trouble,
 )
 from aoii.core.truth import ChainHistory
+from aoii.core.turns import HEARTBEAT_GRACE_SLOTS, WORST_CLOCK, Turns
 from aoii.durations import DAY_MS
-from aoii.policies.interface import STOP_WATCHING, Probe
+from aoii.policies.interface import STOP_WATCHING
 from aoii_protocol import frames
-from aoii_protocol.packets import MAX_PACKET_BYTES, kind_of
+from aoii_protocol.packets import kind_of
 from aoii_protocol.timing import (
     RETRY_TURNS,
-    TURN_MARGIN_MS,
     WAITING_TURNS,
-    WORST_CLOCK_PPM,
     fallback_slots,
     longest_backoff_slots,
 )
@@ -62,24 +61,8 @@ _MISSES_BEFORE_REJOINING = 32
 # An order is answered by the node's first report or sample, which it tries again if it must.
 _ORDER_GAP_SLOTS = 3
 _ORDERS_BEFORE_REJOINING = 8
-_TRIES_OF_A_TUNING_PIECE = 4
-# Time for a heartbeat to be tried again and again.
-_HEARTBEAT_GRACE_SLOTS = 16
 # Even a node that is not worth polling keeps an appointment this often, and shows that it lives.
 _LONGEST_WAIT_MS = 7 * DAY_MS
-# A boot and three tries, beside the reading and the airtime.
-_WAKE_MS = 5000
-_WORST_CLOCK = WORST_CLOCK_PPM / 1e6
-_AWAKE_STEPS = 1 << 16
-
-
-class Heard(NamedTuple):
-    """A packet from the node, and when the host had it."""
-
-    data: bytes
-    at: Now
-    rssi_dbm: int | None = None
-    snr_db: float | None = None
 
 
 class Request(NamedTuple):
@@ -110,8 +93,7 @@ class Session:
     ) -> None:
         self.node = node
         self.estimate = estimate
-        self.offset_ms = offset_ms
-        """When the node's turn begins in each slot."""
+        self.turns = Turns(node, slots, offset_ms)
         self.state = State.JOINING
         self.trouble: Trouble | None = None
         self.firmware: Firmware | None = None
@@ -132,8 +114,7 @@ class Session:
         self._is_hurried = True  # whether to poll at once, whatever the policy says
         self._listens_from_slot = 0
         self._failed_joins = self._unjoined_slot = self._orders = 0
-        self._tuned_bytes = self._tune_number = self._tune_failures = 0
-        self._clock_set_ms = 0.0
+        self._tuner = Tuner(node, self._expected.tuning)
         self._waits_slots = (1, 1)  # the last two given, since the node may have missed the last
         self._answered: tuple[int, Contact] | None = None  # the last uplink's slot, and its contact
         self._awake_steps: int | None = None
@@ -156,9 +137,6 @@ class Session:
         learner, firmware = self.estimate.learner, self.firmware
         can_keep_them = self.sleeps and (firmware is None or firmware.keeps_appointments)
         return learner.watching or (can_keep_them and not learner.needs_probe)
-
-    def turn_ms(self, slot: int) -> float:
-        return self._slots.start_ms(slot) + self.offset_ms
 
     def next_action(self, slot: int) -> Action | None:
         """What the host should begin in the node's turn in this slot."""
@@ -236,7 +214,7 @@ class Session:
         answer: type[frames.Frame] | None = None
         if action in (Action.POLL, Action.ASK_STATUS):
             assert slot is not None
-            late_ms = min(max(round(now.ms - self.turn_ms(slot)), 0), 0xFFFF)
+            late_ms = min(max(round(now.ms - self.turns.start_ms(slot)), 0), 0xFFFF)
             frame, answer = frames.AskStatus(0, late_ms), frames.Status
             if action is Action.POLL:
                 frame, answer = frames.Poll(self._lease_slots(slot), late_ms), frames.Reply
@@ -244,10 +222,10 @@ class Session:
             is_booking = action is Action.ORDER and not self.estimate.learner.watching
             if slot is None or action is Action.SYNC:
                 # An appointment in a turn that has begun is kept at once, in the same wake.
-                slot = self._latest_turn(now) + (not is_booking)
+                slot = self.turns.latest(now.ms) + (not is_booking)
             # A node whose clock is ahead refuses a slot before the last that it was answered in.
             slot = max(slot, key.first_slot, self._answered[0] + 1 if self._answered else 0)
-            turn_in_ms = round(self.turn_ms(slot) - now.ms)
+            turn_in_ms = round(self.turns.start_ms(slot) - now.ms)
             if is_booking:
                 frame = frames.Book(turn_in_ms)
             elif action is Action.ORDER:
@@ -279,7 +257,7 @@ class Session:
             else:
                 self._join_failed(slot)
         elif isinstance(sent, frames.Tune):
-            self._tuned(frame.received if isinstance(frame, frames.Tuned) else None, slot, now)
+            self._tuned(frame, slot, now)
         elif isinstance(sent, frames.AskStatus):
             self.health = frame if isinstance(frame, frames.Status) else self.health
         elif isinstance(sent, frames.Poll):
@@ -287,9 +265,9 @@ class Session:
             if isinstance(frame, frames.Reply) and heard:
                 self._listens_from_slot = slot + 1 + sent.lease_slots
                 poll = Polled(
-                    **self._contact_fields(frame, heard),
+                    **contact_fields(self.node, frame, heard),
                     slot=slot,
-                    probe=self._probe(frame, slot),
+                    probe=probe_in(self.node, frame, slot),
                     round_trip_ms=heard.at.ms - request.at.ms,
                 )
             self._polled(poll, now)
@@ -298,7 +276,7 @@ class Session:
         else:
             self._fire(Trigger.ORDER_SENT)
             self._orders += 1
-            self._clock_set_ms = request.at.ms
+            self.turns.clock_set_ms = request.at.ms
             self._waits_slots = (1, 1)
             self._listens_from_slot = slot + _ORDER_GAP_SLOTS
 
@@ -344,7 +322,7 @@ class Session:
             if not can_hear:
                 self.due_slot = slot + self._backoff_slots
                 break
-            unix_ms = now.unix_ms - round(now.ms - self.turn_ms(missed_slot))
+            unix_ms = now.unix_ms - round(now.ms - self.turns.start_ms(missed_slot))
             missed = Polled(node=self.node, slot=missed_slot, unix_ms=unix_ms, is_appointment=True)
             self._record(self._learn(missed)[0], now)
             self.due_slot = missed_slot + wait_slots
@@ -364,15 +342,12 @@ class Session:
     def _fire(self, trigger: Trigger) -> None:
         self.state = TRANSITIONS[self.state].get(trigger, self.state)
 
-    def _latest_turn(self, now: Now) -> int:
-        return self._slots.at(now.ms - self.offset_ms)
-
     def _offer(self, now: Now) -> Request:
         if self.state is not State.JOINING:
             self.give_up()
         slot = self._slots.at(now.ms)
         may_be_booked = self.speaks_first and not self.estimate.learner.watching
-        first_slot = max(self._latest_turn(now), 0) if may_be_booked else slot + 1
+        first_slot = max(self.turns.latest(now.ms), 0) if may_be_booked else slot + 1
         chain_state = self.chain.state_at(first_slot - 1) if self.chain else 0
         join = frames.Join(first_slot, self._slots.slot_ms, chain_state)
         timeout_ms = exchange_ms(self.node, frames.Join, frames.Accept)
@@ -382,7 +357,7 @@ class Session:
         known, firmware = self.firmware, judge_firmware(self.node, self._expected, frame)
         self.firmware = firmware
         self.join_slot = self._listens_from_slot = slot + 1
-        self._orders = self._tuned_bytes = self._tune_number = self._tune_failures = 0
+        self._orders, self._tuner = 0, Tuner(self.node, self._expected.tuning)
         self._is_trusted, self._answered, self._awake_steps = False, None, None
         if firmware.mismatch:
             self._fire(Trigger.WIRING_DIFFERS)
@@ -414,26 +389,20 @@ class Session:
             self.join_slot = math.inf
 
     def _tuning_piece(self, key: SessionKey, now: Now) -> Request:
-        tuning, start = self._expected.tuning, self._tuned_bytes
-        frame = frames.Tune(start, len(tuning))
-        frame.tail = tuning[start : start + tuning_piece_bytes(self.node.gateway)]
-        stamp = key.stamp_for(key.first_slot + self._tune_number // 256, self._tune_number % 256)
-        self._tune_number += 1
+        frame, (counter, number) = self._tuner.next_piece()
+        stamp = key.stamp_for(key.first_slot + counter, number)
         timeout_ms = exchange_ms(self.node, frames.Tune, frames.Tuned)
         slot = self._slots.at(now.ms)
         return Request(frame, key.seal(frame, stamp), slot, now, timeout_ms, stamp)
 
-    def _tuned(self, received: int | None, slot: int, now: Now) -> None:
-        if received == len(self._expected.tuning):
+    def _tuned(self, answer: frames.Frame | None, slot: int, now: Now) -> None:
+        self._tuner.take(answer)
+        if self._tuner.is_done:
             self._fire(Trigger.TUNED)
             self._serve("joined, and took its new settings.", now)
-        elif received is not None and self._tuned_bytes < received < len(self._expected.tuning):
-            self._tuned_bytes, self._tune_failures = received, 0
-        else:
-            self._tune_failures += 1
-            if self._tune_failures >= _TRIES_OF_A_TUNING_PIECE:
-                self._fire(Trigger.GIVEN_UP)
-                self._join_failed(slot)
+        elif self._tuner.has_failed:
+            self._fire(Trigger.GIVEN_UP)
+            self._join_failed(slot)
 
     def _poll_slot(self, slot: int) -> int | None:
         """A poll that was passed over is put to the policy again, which may skip some ages."""
@@ -466,13 +435,6 @@ class Session:
         least_slots = max(self.estimate.learner.least_threshold(slot), self.ration_slots)
         return min(least_slots, frames.MAX_LEASE_SLOTS)
 
-    def _probe(self, reply: frames.Reply, slot: int) -> Probe | None:
-        followed = self.node.followed
-        states = 0 if followed is None else len(self.node.values[followed].states)
-        if not reply.probe_age_slots or max(reply.probe_before, reply.probe_after) >= states:
-            return None
-        return Probe(slot - reply.probe_age_slots, reply.probe_before, reply.probe_after)
-
     def _polled(self, poll: Polled, now: Now) -> None:
         poll, _ = self._learn(poll)
         if poll.reply and (due_slot := self.estimate.learner.next_poll(poll.slot + 1)) is not None:
@@ -502,26 +464,28 @@ class Session:
     def _take_uplink(self, key: SessionKey, uplink: Uplink, heard: Heard, book: Booker) -> Response:
         frame, estimate = uplink.frame, self.estimate
         sent_ms = heard.at.ms - self.node.gateway.airtime_ms(len(heard.data))
-        slot = self._slot_of(uplink, sent_ms) if self._is_trusted else None
+        slot = self.turns.slot_of(uplink, sent_ms) if self._is_trusted else None
         if slot is None:
             # Its clock has strayed, or this was held up on the way: it is no reading of this slot.
             self._fire(Trigger.CALL)
             return Response(greet=True)
-        late_ms = round(sent_ms - self.turn_ms(uplink.slot))
-        self._clock_set_ms = sent_ms
+        late_ms = round(sent_ms - self.turns.start_ms(uplink.slot))
+        self.turns.clock_set_ms = sent_ms
         is_report = isinstance(frame, frames.Report | frames.Change)
         if is_report and slot <= estimate.last_slot and not estimate.learner.watching:
             # It missed the end of its watch, and has been polled in vain in this very slot.
             return Response(key.seal(frames.Ack(STOP_WATCHING, late_ms), uplink.stamp))
 
-        fields = self._contact_fields(frame, heard)
+        fields = contact_fields(self.node, frame, heard)
         answered_slot, contact = self._answered or (None, None)
         if not (contact and answered_slot == uplink.slot and contact.reading == fields["reading"]):
             last, fields["slot"] = estimate.last, max(slot, estimate.last_slot)
             fields["serial"] = last.serial + 1 if last and last.slot == fields["slot"] else 0
             if self.chain and uplink.slot != fields["slot"]:
                 fields["sensed_slot"] = uplink.slot
-            fields["awake_ms"] = self._awake_ms(frame)
+            if isinstance(frame, frames.Sample):
+                fields["awake_ms"] = awake_ms_between(self._awake_steps, frame.awake_steps)
+                self._awake_steps = frame.awake_steps
             contact = self._reported(frame, fields) if is_report else self._sampled(fields, book)
             self._answered = uplink.slot, contact
             self._orders = self._failed_joins = 0
@@ -537,22 +501,6 @@ class Session:
         else:
             return Response(greet=True)
         return Response(key.seal(answer, uplink.stamp))
-
-    def _slot_of(self, uplink: Uplink, sent_ms: float) -> int | None:
-        """The host's slot in which an uplink's reading was taken, or None if it is not timely."""
-        frame, slot_ms, latency_ms = uplink.frame, self._slots.slot_ms, self.node.gateway.latency_ms
-        if self._slots.origin_ms is None:
-            return None
-        if isinstance(frame, frames.Report):
-            late_ms, slack_ms = sent_ms - self.turn_ms(uplink.slot), max(slot_ms / 2, latency_ms)
-            return uplink.slot if -slack_ms <= late_ms <= slack_ms + self.node.read_ms else None
-        read_ms = sent_ms - frame.age_steps * frames.AGE_STEP_MS
-        off_ms = abs(read_ms - self.turn_ms(uplink.slot))
-        if off_ms <= TURN_MARGIN_MS + frames.AGE_STEP_MS:
-            return uplink.slot
-        drift_ms = _WORST_CLOCK * (sent_ms - self._clock_set_ms)
-        is_timely = off_ms <= slot_ms + latency_ms + self.node.read_ms + drift_ms
-        return self._slots.at(read_ms) if is_timely else None
 
     def _reported(self, frame: Any, fields: dict[str, Any]) -> Reported:
         is_labelled = self.node.followed is None and fields["reading"].has_value
@@ -591,26 +539,6 @@ class Session:
             self.give_up()
         return replace(poll, threshold=due_slot - slot - 1)
 
-    def _contact_fields(self, frame: Any, heard: Heard) -> dict[str, Any]:
-        """The fields of a contact that every frame with a reading gives."""
-        return {
-            "node": self.node,
-            "unix_ms": heard.at.unix_ms,
-            "reading": decode_reading(self.node, frame.state, frame.tail),
-            "airtime_ms": self.node.gateway.airtime_ms(len(heard.data)),
-            "rssi_dbm": heard.rssi_dbm,
-            "snr_db": heard.snr_db,
-            "battery_mv": frame.battery_steps * frames.BATTERY_STEP_MV or None,
-        }
-
-    def _awake_ms(self, frame: frames.Frame) -> int | None:
-        if not isinstance(frame, frames.Sample):
-            return None
-        before, self._awake_steps = self._awake_steps, frame.awake_steps
-        if before is None:
-            return None
-        return (frame.awake_steps - before) % _AWAKE_STEPS * frames.AWAKE_STEP_MS
-
     def _learn(self, contact: ContactT) -> tuple[ContactT, int]:
         """Gives the contact with the AoII that was expected, and a report's patience."""
         outlook = self.estimate.outlook(contact.slot)
@@ -621,28 +549,14 @@ class Session:
     def _record(self, contact: Contact, now: Now) -> None:
         self.estimate.remember(contact)
         self.events.append(contact)
-        if contact.reading is None:
-            return
-        named = zip(self.node.values, contact.reading.faults, strict=True)
-        faults = [f"{value.name}: {fault}" for value, fault in named if fault]
-        trouble = None
-        if faults:
-            reasons = "" if faults == [f"state: {FAILED}"] else f" ({'; '.join(faults)})"
-            trouble = Trouble(SENSOR_FAULT, f"has a sensor fault{reasons}.", not contact.has_value)
-        self._set_trouble(trouble, now)
+        if contact.reading:
+            self._set_trouble(sensor_trouble(self.node, contact.reading), now)
 
     def _is_overdue(self, slot: int) -> bool:
-        """Whether an appointment or a heartbeat is later than tries and a poor clock explain."""
-        if self.due_slot is None or slot <= self.due_slot:
-            return False
-        drift_ms = _WORST_CLOCK * (self.turn_ms(self.due_slot) - self._clock_set_ms)
-        if self.state is State.WATCHING:
-            grace_ms: float = _HEARTBEAT_GRACE_SLOTS * self._slots.slot_ms
-        else:
-            grace_ms = (
-                _WAKE_MS + self.node.read_ms + 4 * self.node.gateway.airtime_ms(MAX_PACKET_BYTES)
-            )
-        return self._slots.start_ms(slot) > self.turn_ms(self.due_slot) + drift_ms + grace_ms
+        is_heartbeat = self.state is State.WATCHING
+        return self.due_slot is not None and self.turns.is_overdue(
+            self.due_slot, slot, is_heartbeat
+        )
 
     def _back_by_slot(self, slot: int) -> float:
         """By when a node that was left to itself in this slot must have spoken again."""
@@ -651,7 +565,7 @@ class Session:
         absent_slots = max(frames.MAX_LEASE_SLOTS, heartbeat_slots)
         if isinstance(heard, Polled) and heard.is_appointment and heard.threshold:
             absent_slots = max(absent_slots, heard.slot + heard.threshold - slot)
-        return slot + absent_slots * (1 + _WORST_CLOCK) + _HEARTBEAT_GRACE_SLOTS
+        return slot + absent_slots * (1 + WORST_CLOCK) + HEARTBEAT_GRACE_SLOTS
 
     def _notice_silence(self, slot: int, now: Now) -> None:
         if self.trouble and self.trouble.label != SENSOR_FAULT:

@@ -93,7 +93,7 @@ def _ask_status(monitor: Monitor, session: Session) -> None:
     for _ in range(_STATUS_TRIES):
         slot = monitor.slot + 1
         if session.is_joined and not session.health:
-            run_one(monitor.clock, dispatcher.listen(session.turn_ms(slot)))
+            run_one(monitor.clock, dispatcher.listen(session.turns.start_ms(slot)))
             run_one(monitor.clock, dispatcher.carry_out(session, Action.ASK_STATUS, slot))
 
 

@@ -4,9 +4,10 @@ import math
 from functools import partial
 
 from aoii.config.timetable import turn_ms
+from aoii.core.decoding import Heard
 from aoii.core.events import Event, Notice
 from aoii.core.scheduler import Scheduler
-from aoii.core.session import Heard, Session
+from aoii.core.session import Session
 from aoii.core.slots import Now, Slots
 from aoii.core.states import Action, State
 from aoii.transport.gateway import Delivery, Gateway, Packet
@@ -71,7 +72,7 @@ class Dispatcher:
                 session.tick(slot, now, can_hear=not self.is_cut_off)
                 self._take_events(session)
             for session, action in self.scheduler.plan(slot):
-                yield from self.listen(session.turn_ms(slot))
+                yield from self.listen(session.turns.start_ms(slot))
                 # A call may have been answered meanwhile.
                 if session.next_action(slot) is action and self._is_in_time(session, slot):
                     yield from self.carry_out(session, action, slot)
@@ -141,7 +142,7 @@ class Dispatcher:
 
     def _is_in_time(self, session: Session, slot: int) -> bool:
         now_ms = self._clock.now_ms()
-        if now_ms - session.turn_ms(slot) <= _LATEST_MS:
+        if now_ms - session.turns.start_ms(slot) <= _LATEST_MS:
             return True
         ends_in_slot = now_ms + turn_ms(session.node) <= self._slots.start_ms(slot + 1)
         return ends_in_slot and not (session.sleeps and session.is_joined)

@@ -94,7 +94,7 @@ def _node_status(
         delivery_ratio=estimate.delivery_ratio,
         chance_right=outlook and outlook.chance_right,
         expected_aoii_ms=outlook and outlook.expected_aoii * monitor.slots.slot_ms,
-        next_unix_ms=None if next_slot is None else session.turn_ms(next_slot) + skew_ms,
+        next_unix_ms=None if next_slot is None else session.turns.start_ms(next_slot) + skew_ms,
         is_to_watch=estimate.learner.watching,
         is_to_be_booked=session.speaks_first and not estimate.learner.watching,
         firmware=session.firmware and session.firmware.release,

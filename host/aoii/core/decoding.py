@@ -1,0 +1,78 @@
+"""Turns what a node's frames say into readings and the fields of contacts."""
+
+from typing import Any, NamedTuple
+
+from aoii.config.spec import NodeSpec
+from aoii.core.readings import FAILED, Reading
+from aoii.core.slots import Now
+from aoii.core.states import SENSOR_FAULT, Trouble
+from aoii.policies.interface import Probe
+from aoii_protocol import values as codes
+from aoii_protocol.frames import AWAKE_STEP_MS, BATTERY_STEP_MV, Reply, Report, Sample
+
+_AWAKE_STEPS = 1 << 16
+# Stores and JSON hold these words, so they must stay as they are.
+_FAULTS = {
+    codes.MISSING: "missing",
+    codes.TIMED_OUT: "timed out",
+    codes.BAD_CHECKSUM: "bad checksum",
+    codes.OUT_OF_RANGE: "out of range",
+}
+
+
+class Heard(NamedTuple):
+    """A packet from a node, and when the host had it."""
+
+    data: bytes
+    at: Now
+    rssi_dbm: int | None = None
+    snr_db: float | None = None
+
+
+def contact_fields(node: NodeSpec, frame: Reply | Report | Sample, heard: Heard) -> dict[str, Any]:
+    """The fields of a contact that every frame with a reading gives."""
+    return {
+        "node": node,
+        "unix_ms": heard.at.unix_ms,
+        "reading": decode_reading(node, frame.state, frame.tail),
+        "airtime_ms": node.gateway.airtime_ms(len(heard.data)),
+        "rssi_dbm": heard.rssi_dbm,
+        "snr_db": heard.snr_db,
+        "battery_mv": frame.battery_steps * BATTERY_STEP_MV or None,
+    }
+
+
+def decode_reading(node: NodeSpec, state_code: int, tail: bytes) -> Reading:
+    """The reading in a frame. A tail of the wrong length makes every value a fault."""
+    widths = node.tail_widths
+    found = codes.unpack_codes(tail, widths) if widths else [state_code]
+    if found is None:
+        return Reading.of([FAILED] * len(node.values))
+    entries: list[float | str] = []
+    for value, code in zip(node.values, found, strict=True):
+        if code <= value.most_code:
+            entries.append(value.decode(code))
+        else:
+            entries.append(_FAULTS.get(codes.fault_of(code, value.width) or 0, FAILED))
+    return Reading.of(entries)
+
+
+def probe_in(node: NodeSpec, reply: Reply, slot: int) -> Probe | None:
+    states = len(node.state_names)
+    if not reply.probe_age_slots or max(reply.probe_before, reply.probe_after) >= states:
+        return None
+    return Probe(slot - reply.probe_age_slots, reply.probe_before, reply.probe_after)
+
+
+def awake_ms_between(steps_before: int | None, steps: int) -> int | None:
+    """How long a node was awake between two readings of its count, which wraps round."""
+    return None if steps_before is None else (steps - steps_before) % _AWAKE_STEPS * AWAKE_STEP_MS
+
+
+def sensor_trouble(node: NodeSpec, reading: Reading) -> Trouble | None:
+    named = zip(node.values, reading.faults, strict=True)
+    faults = [f"{value.name}: {fault}" for value, fault in named if fault]
+    if not faults:
+        return None
+    reasons = "" if faults == [f"state: {FAILED}"] else f" ({'; '.join(faults)})"
+    return Trouble(SENSOR_FAULT, f"has a sensor fault{reasons}.", is_total=not reading.has_value)
