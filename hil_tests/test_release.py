@@ -1,0 +1,207 @@
+"""Today's code against the last release itself, which is taken out of git history."""
+
+import io
+import json
+import os
+import re
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from aoii.cli.main import main
+from aoii.config.file import parse_testbed
+from aoii.lab.bench import Bench
+from aoii.lab.channel import Channel
+from aoii_protocol.frames import Accept, Join, Sample, Welcome
+from aoii_protocol.packets import kind_of, node_of
+
+RELEASE = "aa06ad18e415e36f74a04b9d0886e48cba01891b"
+ROOT = Path(__file__).parents[1]
+ADC = {"kind": "adc", "pin": 2, "edges_mv": [1000, 2000]}
+
+
+@pytest.fixture(scope="session")
+def checkout(tmp_path_factory):
+    archive = subprocess.run(["git", "-C", ROOT, "archive", RELEASE], capture_output=True)
+    if archive.returncode:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs the project's git history")
+    folder = tmp_path_factory.mktemp("release")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return folder
+
+
+@pytest.fixture
+def released(checkout, tmp_path, monkeypatch):
+    """Runs Python on the released packages, in the test's folder, and returns what it prints."""
+    monkeypatch.chdir(tmp_path)
+    path = os.pathsep.join(str(checkout / each) for each in ("host", "protocol", "firmware"))
+
+    def run(*arguments):
+        env = os.environ | {"PYTHONPATH": path}
+        result = subprocess.run(
+            [sys.executable, *arguments], env=env, capture_output=True, text=True
+        )
+        assert result.returncode == 0, result.stderr
+        return result.stdout
+
+    return run
+
+
+@pytest.fixture
+def mixed_bench(checkout, aoii_virtual_bench):
+    """A bench on which the boards that are named run the released firmware."""
+
+    def make(described, *old, **channel):
+        firmware = dict.fromkeys(old, checkout)
+        return Bench.virtual(parse_testbed(described), Channel(**channel), firmware=firmware)
+
+    return make
+
+
+def today(*arguments):
+    result = CliRunner().invoke(main, arguments)
+    assert result.exit_code == 0, result.stderr
+    return result.stdout
+
+
+def assert_holds(new, old):
+    """Every key that the release gave is there, with the same value."""
+    if isinstance(old, dict):
+        for key, value in old.items():
+            assert_holds(new[key], value)
+    else:
+        assert new == (pytest.approx(old) if isinstance(old, float) else old)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "demo --policy genie --r 0.1 --success 0.5 --slots 500",
+        "demo --policy symmetric --nodes 4 --slots 200 --seed 3",
+        "demo --mode watch --slots 500",
+        "simulate --policy paper --slots 3000 --runs 2 --workers 1",
+        "simulate --mode watch --r 0.01 --slots 3000 --runs 2 --workers 1",
+        "solve --states 2 --r 0.9 --poll-cost 0.2",
+    ],
+)
+def test_seeded_results_are_those_of_the_release(released, command):
+    old = json.loads(released("-m", "aoii", *command.split(), "--json"))
+    assert_holds(json.loads(today(*command.split(), "--json")), old)
+
+
+def test_every_released_command_and_option_is_still_there(released):
+    program = (
+        "import json; from aoii.cli.main import main, COMMANDS\n"
+        "print(json.dumps({name: [flag for each in main.get_command(None, name).params "
+        "for flag in each.opts if flag[0] == '-'] for name in COMMANDS}))"
+    )
+    for name, flags in json.loads(released("-c", program)).items():
+        assert set(flags) <= {f for each in main.get_command(None, name).params for f in each.opts}
+
+
+@pytest.mark.parametrize("page", ["model.md", "watch.md", "recordings.md"])
+def test_the_released_manuals_python_prints_the_same(released, checkout, tmp_path, page):
+    rows = [f"2026-01-{day:02} {hour:02}:00,{60 + hour}" for day in (1, 2) for hour in range(24)]
+    (tmp_path / "office.csv").write_text("\n".join(["time,value", *rows]))
+    examples = re.findall(r"```python\n(.*?)```", (checkout / "docs" / page).read_text(), re.S)
+    assert examples
+    for example in examples:
+        new = subprocess.run([sys.executable, "-c", example], capture_output=True, text=True)
+        assert new.returncode == 0, new.stderr
+        assert new.stdout.split("\n")[0] == released("-c", example).split("\n")[0]
+
+
+RELEASED_RUN = """
+from pathlib import Path
+from aoii.store.recorder import Recorder
+from aoii.store.store import Store
+from aoii.testbed.file import load_testbed
+from aoii.virtual.rig import Rig
+
+with Rig(load_testbed(Path("testbed.toml"))) as rig, Store(Path("testbed.db")) as store:
+    monitor = rig.monitor()
+    recorder = Recorder(store, monitor, lambda: 1_780_000_000_000 + rig.clock.now_ms())
+    monitor.start()
+    monitor.run(300)
+    recorder.save_learners()
+    print(monitor.stations["first"].learner.matrix())
+"""
+
+
+def test_a_released_testbed_file_and_store_go_on_whole(released, tmp_path, aoii_virtual_bench):
+    from aoii.service.service import Service
+
+    released("-m", "aoii", "init", "--region", "EU868")
+    path = tmp_path / "testbed.toml"
+    path.write_text(path.read_text().replace('"deep"\n', '"light"\n'))
+    matrix = json.loads(released("-c", RELEASED_RUN))
+    exported = released("-m", "aoii", "export")
+    assert len(exported.splitlines()) > 20
+    assert today("export") == exported
+
+    monitor = aoii_virtual_bench(path).rig.monitor()
+    Service(monitor, tmp_path / "testbed.db").run(0)
+    learned = monitor.sessions["first"].estimate.learner.matrix()
+    assert sum(learned, []) == pytest.approx(sum(matrix, []), abs=0.02)
+    assert today("export").startswith(exported)
+
+
+def test_released_boards_work_beside_new_ones(mixed_bench, describe, tap):
+    nodes = {
+        "listening": {},
+        "sleeping": {"sleep": "deep", "period": 11},
+        "watching": {"mode": "watch", "sleep": "light"},
+        "new": {"sleep": "deep", "period": 11},
+    }
+    with mixed_bench(
+        describe(nodes), "hub", "listening", "sleeping", "watching", success=0.8
+    ) as bench:
+        air = tap(bench)
+        bench.run(60)
+        bench.restart_host()
+        before = bench.run(30)
+        for name, score in bench.run(100).items():
+            assert score.replies + score.reports >= before[name].replies + before[name].reports + 5
+            assert score.wrong_replies == 0
+        assert bench.scores["sleeping"].radio_on_share < 0.02
+    senders = {
+        kind: {node_of(e.packet) for e in air if kind_of(e.packet) is kind}
+        for kind in (Accept, Welcome, Sample)
+    }
+    assert senders == {Accept: {1, 2, 3}, Welcome: {4}, Sample: {4}}
+
+
+@pytest.mark.parametrize("firmware", ["released", "new"])
+@pytest.mark.parametrize("slot", ["30s", "10min"])
+@pytest.mark.parametrize("trouble", ["stale settings", "unheard", "wrong key"])
+def test_no_trouble_keeps_a_battery_node_awake(mixed_bench, describe, tap, firmware, slot, trouble):
+    old = ["node"] * (firmware == "released")
+    with mixed_bench(describe(slot=slot, sleep="deep", source=ADC), *old) as bench:
+        if trouble == "stale settings":
+            # New firmware takes new edges over the air, but not a new pin.
+            change = {"edges_mv": [1000, 2100]} if old else {"pin": 3}
+            bench.rig.flash(parse_testbed(describe(sleep="deep", source=ADC | change)).nodes[0])
+        elif trouble == "unheard":
+            bench.channel.link_trace = [False]
+        else:
+            bench.rig.keys[1] = bytes(16)
+        hour_slots, air = 3_600_000 // bench.testbed.slot_ms, tap(bench)
+        before = bench.run(2 * hour_slots)["node"].usage
+        air.clear()
+        score = bench.run(4 * hour_slots)["node"]
+    assert (score.usage.awake_ms - before.awake_ms) / (4 * 3_600_000) < 0.005
+    assert sum(kind_of(each.packet) is Join for each in air) < 4 * 40
+    assert score.replies == 0 or trouble == "unheard"
+
+
+def test_a_changed_sleep_is_noticed_on_released_firmware(mixed_bench, describe, log_of):
+    with mixed_bench(describe(sleep="deep"), "node") as bench:
+        bench.rig.flash(parse_testbed(describe()).nodes[0])
+        log = log_of(bench)
+        assert bench.run(3)["node"].replies == 3
+    assert "was flashed with another `sleep`" in log.notices[1]
