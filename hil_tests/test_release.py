@@ -9,6 +9,7 @@ import sys
 import tarfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -16,6 +17,7 @@ from aoii.cli.main import main
 from aoii.config.file import parse_testbed
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
+from aoii.service.service import Service
 from aoii_protocol.frames import Accept, Join, Sample, Welcome
 from aoii_protocol.packets import kind_of, node_of
 
@@ -134,8 +136,6 @@ with Rig(load_testbed(Path("testbed.toml"))) as rig, Store(Path("testbed.db")) a
 
 
 def test_a_released_testbed_file_and_store_go_on_whole(released, tmp_path, aoii_virtual_bench):
-    from aoii.service.service import Service
-
     released("-m", "aoii", "init", "--region", "EU868")
     path = tmp_path / "testbed.toml"
     path.write_text(path.read_text().replace('"deep"\n', '"light"\n'))
@@ -147,7 +147,7 @@ def test_a_released_testbed_file_and_store_go_on_whole(released, tmp_path, aoii_
     monitor = aoii_virtual_bench(path).rig.monitor()
     Service(monitor, tmp_path / "testbed.db").run(0)
     learned = monitor.sessions["first"].estimate.learner.matrix()
-    assert sum(learned, []) == pytest.approx(sum(matrix, []), abs=0.02)
+    assert np.allclose(learned, matrix, atol=0.02)
     assert today("export").startswith(exported)
 
 

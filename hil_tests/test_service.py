@@ -87,7 +87,7 @@ def test_an_output_that_falls_behind_is_told_what_it_missed(
 ):
     monkeypatch.setattr(service_module, "MOST_UNSHOWN_EVENTS", 5)
     rig, freed = aoii_virtual_bench(describe()).rig, threading.Event()
-    in_slot(rig, 99, freed.set)
+    in_slot(rig, 98, freed.set)
     keeper = Keeper(lambda _: freed.wait(60))
     Service(rig.monitor(), path, [keeper]).run(100)
     assert any("events here to keep up" in notice for notice in keeper.notices)

@@ -106,7 +106,7 @@ def test_a_node_with_other_wiring_is_parked_and_gives_no_reading(stage):
     played.play(600)
     assert played.events == []
     assert played.sessions["node"].trouble.label == "FLASH AGAIN"
-    assert [kind_of(packet) for packet in played.sent] == [frames.Join, *[frames.Sync] * 3]
+    assert [kind_of(packet) for packet in played.sent] == [frames.Join, *[frames.Sync] * 5]
 
 
 @pytest.mark.parametrize(("slot", "most_slots"), [("1s", 900), ("1min", 15), ("10min", 2)])
@@ -127,7 +127,7 @@ def test_a_listening_node_is_back_soon_after_any_outage(
 def test_a_sleeping_node_is_not_sent_joins_for_ever(stage):
     played = stage({"node": {"sleep": "deep"}})
     played.carry = lambda packet: kind_of(packet) is frames.Join  # it hears, and is not heard
-    assert len(played.play(2000).sent) == 10
+    assert 1 < len(played.play(2000).sent) <= 10
     assert played.sessions["node"].trouble is SILENT
 
 

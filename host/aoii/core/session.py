@@ -385,7 +385,8 @@ class Session:
         gap_slots = int(_JOIN_GAP_GROWTH ** min(self._failed_joins, 200))
         self.join_slot = slot + min(gap_slots, self._backoff_slots)
         # A sleeping node calls by itself, and each Join that it heard would keep it awake.
-        if self.sleeps and self._failed_joins >= _MISSES_TO_WORRY:
+        has_had_time_to_call = self.join_slot - self._unjoined_slot >= self._backoff_slots
+        if self.sleeps and (self._failed_joins >= _MISSES_TO_WORRY or has_had_time_to_call):
             self.join_slot = math.inf
 
     def _tuning_piece(self, key: SessionKey, now: Now) -> Request:
@@ -425,7 +426,10 @@ class Session:
 
     def _idle_slots(self, slot: int) -> int:
         """How many slots from this one on are sure to have no poll, up to the longest lease."""
-        if self.due_slot is None or self.state is State.PARKED:
+        if self.state is State.PARKED and self._peer.key:
+            # Short leases first, from which it learns its clock's rate and narrows its windows.
+            return min(4 * (slot - self._peer.key.first_slot + 1), frames.MAX_LEASE_SLOTS)
+        if self.due_slot is None:
             return frames.MAX_LEASE_SLOTS
         return max(0, min(self.due_slot - slot, frames.MAX_LEASE_SLOTS))
 
@@ -570,7 +574,8 @@ class Session:
     def _notice_silence(self, slot: int, now: Now) -> None:
         if self.trouble and self.trouble.label != SENSOR_FAULT:
             return
-        if self.state is State.JOINING and self._failed_joins >= _MISSES_TO_WORRY:
+        has_tried = self._failed_joins >= _MISSES_TO_WORRY or self.join_slot == math.inf
+        if self.state is State.JOINING and has_tried:
             # It may be sleeping out a lease or a wait from before a restart.
             is_silent = not self.sleeps or slot > self._back_by_slot(self._unjoined_slot)
         else:
