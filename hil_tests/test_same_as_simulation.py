@@ -24,7 +24,12 @@ class StartedLive:
 
 @pytest.mark.parametrize(
     ("policy", "slots", "wiring"),
-    [("symmetric", 20_000, {}), ("paper", 3000, {}), ("symmetric", 1000, {"port": "usb"})],
+    [
+        ("symmetric", 10_000, {}),
+        ("markov", 5000, {}),
+        ("paper", 3000, {}),
+        ("symmetric", 1000, {"port": "usb"}),
+    ],
 )
 def test_every_decision_and_reply_is_that_of_the_simulation(
     aoii_virtual_bench, describe, log_of, policy, slots, wiring
@@ -40,7 +45,8 @@ def test_every_decision_and_reply_is_that_of_the_simulation(
     log = log_of(bench)
     bench.run(slots)
 
-    learner = StartedLive(aoii.make_policy(policy, states=5, **options))
+    clock = {"slots_per_day": 1440} if policy == "markov" else {}
+    learner = StartedLive(aoii.make_policy(policy, states=5, **options, **clock))
     simulated = list(run_polls(learner, SeededWorld(5, r, 0.5, seed, node=1), slots))
     assert [(poll.slot, poll.reply) for poll in log.polls] == simulated
     late_polls = sum(slot >= slots // 2 for slot, _ in simulated)

@@ -146,8 +146,6 @@ class Session:
         if state is State.TUNING:
             return Action.TUNE
         if state is State.WATCHING:
-            if self._is_overdue(slot):
-                return Action.JOIN
             # A new watch begins with a report.
             return Action.ORDER if self._is_hurried and not self.sleeps else None
         if state is State.BOOKED or slot < self._listens_from_slot:
@@ -327,8 +325,9 @@ class Session:
             self._record(self._learn(missed)[0], now)
             self.due_slot = missed_slot + wait_slots
             if misses >= _MISSED_APPOINTMENTS_TO_WORRY:
-                self._set_trouble(SILENT, now)
-                self.give_up()
+                self._lose(now)
+        if self.state is State.WATCHING and self._is_overdue(slot):
+            self._lose(now)
         self._notice_silence(slot, now)
 
     def resume(self) -> None:
@@ -341,6 +340,13 @@ class Session:
 
     def _fire(self, trigger: Trigger) -> None:
         self.state = TRANSITIONS[self.state].get(trigger, self.state)
+
+    def _lose(self, now: Now) -> None:
+        """Gives up on a node that has fallen silent. One that sleeps will call or speak again."""
+        self._set_trouble(SILENT, now)
+        self.give_up()
+        if self.sleeps:
+            self.join_slot = math.inf
 
     def _offer(self, now: Now) -> Request:
         if self.state is not State.JOINING:
@@ -446,7 +452,7 @@ class Session:
         self._record(poll, now)
         self._plan_poll(poll.slot + 1)
         if self.estimate.misses and self.estimate.misses % _MISSES_BEFORE_REJOINING == 0:
-            self.give_up()
+            self._lose(now)
         self._notice_silence(poll.slot, now)
 
     def _called(self, heard: Heard) -> Response:
@@ -575,12 +581,11 @@ class Session:
         if self.trouble and self.trouble.label != SENSOR_FAULT:
             return
         has_tried = self._failed_joins >= _MISSES_TO_WORRY or self.join_slot == math.inf
-        if self.state is State.JOINING and has_tried:
-            # It may be sleeping out a lease or a wait from before a restart.
-            is_silent = not self.sleeps or slot > self._back_by_slot(self._unjoined_slot)
-        else:
-            is_silent = self.state is State.WATCHING and self._is_overdue(slot)
-        if is_silent or self._is_failing:
+        is_unjoined = self.state is State.JOINING and has_tried
+        # It may be sleeping out a lease or a wait from before a restart.
+        if self._is_failing or (
+            is_unjoined and (not self.sleeps or slot > self._back_by_slot(self._unjoined_slot))
+        ):
             self._set_trouble(SILENT, now)
 
     def _set_trouble(self, trouble: Trouble | None, now: Now) -> None:
