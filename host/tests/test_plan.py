@@ -6,24 +6,28 @@ from click.testing import CliRunner
 from aoii.cli.main import main
 from aoii.config.template import starter_text
 
+NODE = '[nodes.b]\nid = 2\nboard = "heltec-v3"\n'
+LISTENER = NODE + 'states = 5\nsource = { kind = "synthetic", r = 0.1 }'
+SWITCH = NODE + 'sleep = "deep"\nmode = "watch"\nsource = { kind = "pin", pin = 4 }\n'
+
 
 @pytest.fixture
 def plan(tmp_path):
-    def run(*arguments, edit=("", "")):
+    def run(*arguments, edit=("", ""), more="", node="first"):
         path = tmp_path / "testbed.toml"
-        path.write_text(starter_text("EU868", "heltec-v3", None).replace(*edit))
+        path.write_text(starter_text("EU868", "heltec-v3", None).replace(*edit) + more)
         result = CliRunner().invoke(main, ["plan", "--testbed", str(path), "--json", *arguments])
         if result.exit_code:
             assert result.exit_code == 2
             return result.stderr
-        return json.loads(result.stdout)["nodes"]["first"]
+        nodes = json.loads(result.stdout)["nodes"]
+        return nodes[node] if node else nodes
 
     return run
 
 
 def test_the_figures_of_a_known_optimum(plan):
-    five_states = ('["low", "middle", "high"]', "5")
-    figures = plan("--r", "0.1", "--success", "0.5", "--poll-cost", "8", edit=five_states)
+    figures = plan("--r", "0.1", "--success", "0.5", "--poll-cost", "8", more=LISTENER, node="b")
     assert figures["polls_per_day"] == pytest.approx(2880 / (6 * 0.5 + 1))
     assert figures["airtime_s_per_day"] == pytest.approx(720 * 0.041216)
     assert figures["mean_aoii_s"] == pytest.approx(30 * (3.8903707576 - 8 / 4))
@@ -38,11 +42,11 @@ def test_changes_a_day_are_a_rate(plan):
     [("--polls-per-day", "polls_per_day", 1), ("--battery-days", "battery_days", -1)],
 )
 def test_the_cost_found_meets_the_wish_and_a_lower_one_does_not(plan, wish, figure, sign):
-    found = plan("--changes-per-day", "10", wish, "200")
-    assert sign * found[figure] <= sign * 200
+    found = plan("--changes-per-day", "10", wish, "300")
+    assert sign * found[figure] <= sign * 300
     assert plan("--changes-per-day", "10", "--poll-cost", str(found["poll_cost"])) == found
     lower = plan("--changes-per-day", "10", "--poll-cost", str(0.98 * found["poll_cost"]))
-    assert sign * lower[figure] > sign * 200
+    assert sign * lower[figure] > sign * 300
 
 
 def test_what_cannot_be_planned_says_why(plan):
@@ -60,3 +64,31 @@ def test_auto_plans_the_cheaper_mode(plan):
     assert plan(*slow, "auto") == watching
     assert plan(*slow, "auto", "--sample-cost", "2")["mode"] == "poll"
     assert "heartbeats alone" in plan(*slow, "watch", "--polls-per-day", "1")
+
+
+def test_a_node_on_appointments_is_planned_by_its_own_policy(plan):
+    figures = plan("--changes-per-day", "20", edit=('mode = "poll"', 'policy = "fixed(period=40)"'))
+    assert figures["polls_per_day"] == pytest.approx(2880 / 40, rel=0.01)
+
+
+def test_each_node_has_its_own_battery_and_an_impossible_one_fails_alone(plan):
+    greedy = SWITCH + "battery = { mah = 100, days = 3650 }"
+    nodes = plan("--changes-per-day", "20", more=greedy, node=None)
+    assert nodes["first"]["problem"] is None
+    assert "Use a larger battery" in nodes["b"]["problem"]
+    assert nodes["b"]["battery_days"] == pytest.approx(100 / 24 / nodes["b"]["current_ma"])
+    assert "No poll cost" in plan("--changes-per-day", "20", "--node", "b", more=greedy)
+
+
+def test_nodes_can_be_planned_one_at_a_time(plan):
+    assert [*plan("--changes-per-day", "20", "--node", "b", more=SWITCH, node=None)] == ["b"]
+    assert "Did you mean 'first'?" in plan("--node", "frist")
+
+
+def test_a_number_is_polled_more_the_more_often_it_leaves_its_tolerance(plan):
+    number = NODE + 'sleep = "deep"\nsensors.soil = { kind = "adc", pin = 2, tolerance = 50 }'
+    calm, lively = (
+        plan("--changes-per-day", changes, "--node", "b", more=number, node="b")
+        for changes in ("5", "100")
+    )
+    assert 5 < calm["polls_per_day"] < lively["polls_per_day"] / 2

@@ -1,8 +1,9 @@
 """`aoii plan`"""
 
-from functools import partial
+import math
+from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
@@ -10,7 +11,7 @@ from aoii.cli import options
 from aoii.cli.testbed_option import testbed_option
 from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError
-from aoii.model.parameters import Range
+from aoii.model.parameters import Range, check
 
 if TYPE_CHECKING:
     from aoii.config.spec import NodeSpec, Testbed
@@ -19,9 +20,44 @@ if TYPE_CHECKING:
 _POSITIVE = Range(1e-3, 1e9)
 
 
+class _Goal(NamedTuple):
+    most_polls: float | None
+    least_days: float | None
+
+    def is_met(self, plan: "Plan") -> bool:
+        lasts = (plan.battery_days or math.inf) >= (self.least_days or 0)
+        return lasts and plan.polls_per_day <= (self.most_polls or math.inf)
+
+    def excuse(self, node: "NodeSpec", best: "Plan") -> str:
+        """Why even the plan with the fewest polls falls short, and what to do."""
+        from aoii.core.battery import remedy
+
+        if best.polls_per_day <= (self.most_polls or math.inf):
+            return (
+                f"No poll cost can do that: however rarely it sends, {node.name!r} lasts an "
+                f"estimated {best.battery_days:,.1f} days. {remedy(node, best.mode == 'watch')}"
+            )
+        sends = f"{node.name!r} send {best.polls_per_day:,.1f} times a day"
+        if best.mode == "watch":
+            return f"No poll cost can do that: heartbeats alone have {sends}. Lengthen `heartbeat`."
+        return f"No poll cost can do that: its policy, period or max_silence has {sends}."
+
+
+class _Row(NamedTuple):
+    node: "NodeSpec"
+    plan: "Plan"
+    battery_mah: float
+    problem: str | None
+
+
 @click.command()
 @testbed_option
-@options.number("--changes-per-day", _POSITIVE, None, "How often you expect a state to change.")
+@options.number(
+    "--changes-per-day",
+    _POSITIVE,
+    None,
+    "How often a state changes, or a number leaves its tolerance.",
+)
 @options.r()
 @options.success(0.9)
 @options.slot()
@@ -31,7 +67,8 @@ _POSITIVE = Range(1e-3, 1e9)
 @options.heartbeat()
 @options.number("--polls-per-day", _POSITIVE, None, "Find the poll cost that polls this often.")
 @options.number("--battery-days", _POSITIVE, None, "Find the poll cost that lasts this long.")
-@options.number("--battery-mah", _POSITIVE, 1000, "The capacity of a node's battery.")
+@options.number("--battery-mah", _POSITIVE, None, "In place of each node's `battery`, or of 1,000.")
+@click.option("--node", "names", multiple=True, metavar="NAME", help="Only this node. Repeatable.")
 @options.as_json()
 def command(
     testbed_path: Path,
@@ -41,13 +78,16 @@ def command(
     slot_ms: int | None,
     polls_per_day: float | None,
     battery_days: float | None,
-    battery_mah: float,
+    battery_mah: float | None,
+    names: tuple[str, ...],
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Estimate polls, airtime, AoII and battery life, or the poll cost that meets a wish."""
+    """Estimate polls, airtime, AoII and battery life, or the poll cost that meets a goal."""
     from aoii.config.file import load_testbed
-    from aoii.lab.plan import Assumptions, cheapest_plan, plan_node
+    from aoii.config.spec import Battery
+    from aoii.core.energy import BATTERY_MAH
+    from aoii.lab.plan import Assumptions, Planner
 
     if settings["poll_cost"] is not None and (polls_per_day or battery_days):
         raise UserError("--polls-per-day and --battery-days find the poll cost: leave that out.")
@@ -56,97 +96,100 @@ def command(
     settings |= {"slot": slot_ms and f"{slot_ms}ms", "r": r}
     testbed = load_testbed(testbed_path, settings)
 
-    def meets(most_polls: float | None, plan: "Plan") -> bool:
-        lasts = not (battery_days and plan.battery_days) or plan.battery_days >= battery_days
-        return lasts and (not most_polls or plan.polls_per_day <= most_polls)
-
-    plans = {}
-    for node in testbed.nodes:
-        rate = _rate(node, testbed.slot_ms, changes_per_day)
-        plan_for = partial(
-            plan_node, node, Assumptions(testbed.slot_ms, rate, success, battery_mah)
-        )
-        most_polls = polls_per_day or node.policy_options.get("polls_per_day")
-        if most_polls or (battery_days and not node.is_wired):
-            plan = cheapest_plan(plan_for, partial(meets, most_polls))
-            if not meets(most_polls, plan):
-                raise UserError(_out_of_reach(node, plan, most_polls))
-            plans[node.name] = plan
+    rows = []
+    for node in [testbed.node(name) for name in dict.fromkeys(names)] or testbed.nodes:
+        battery = node.battery or Battery(BATTERY_MAH)
+        mah = battery_mah or battery.mah
+        chance = _change_chance(node, testbed.slot_ms, changes_per_day)
+        planner = Planner(node, Assumptions(testbed.slot_ms, chance, success, mah))
+        goal = _Goal(polls_per_day, battery_days)
+        if not (polls_per_day or battery_days):
+            goal = _Goal(node.policy_options.get("polls_per_day"), battery.days)
+        if goal.most_polls or (goal.least_days and not node.is_wired):
+            plan = planner.cheapest_plan(goal.is_met)
         else:
-            plans[node.name] = plan_for(node.poll_cost)
+            plan = planner.plan(node.poll_cost)
+        rows.append(_Row(node, plan, mah, None if goal.is_met(plan) else goal.excuse(node, plan)))
 
+    if all(row.problem for row in rows):
+        raise UserError("\n".join(str(row.problem) for row in rows))
     if as_json:
-        options.print_json({"nodes": {name: plan._asdict() for name, plan in plans.items()}})
+        nodes = {row.node.name: row.plan._asdict() | {"problem": row.problem} for row in rows}
+        options.print_json({"nodes": nodes})
     else:
-        _print(testbed, plans, success, battery_mah)
+        _print(testbed, rows, success)
 
 
-def _rate(node: "NodeSpec", slot_ms: int, changes_per_day: float | None) -> float:
-    if changes_per_day:
-        if changes_per_day > DAY_MS / slot_ms:
-            raise UserError(
-                f"--changes-per-day may be at most {DAY_MS / slot_ms:,.6g}: once in each slot."
-            )
-        return changes_per_day * slot_ms / DAY_MS / (node.source.states - 1)
-    if not node.policy_options["r"]:
-        raise UserError(f"How often does {node.name!r} change? Give --changes-per-day, or --r.")
-    return float(node.policy_options["r"])
-
-
-def _out_of_reach(node: "NodeSpec", best: "Plan", most_polls: float | None) -> str:
-    if most_polls and best.polls_per_day > most_polls:
-        return (
-            f"No poll cost can do that: heartbeats alone have {node.name!r} send "
-            f"{best.polls_per_day:,.1f} times a day. Give it a longer heartbeat."
+def _change_chance(node: "NodeSpec", slot_ms: int, changes_per_day: float | None) -> float:
+    if changes_per_day and changes_per_day > DAY_MS / slot_ms:
+        raise UserError(
+            f"--changes-per-day may be at most {DAY_MS / slot_ms:,.6g}: once in each slot."
         )
-    remedy = "Use a larger battery" if node.sleep == "deep" else 'Set sleep = "deep"'
-    if node.sleep == "deep" and best.mode == "watch":
-        remedy = 'It wakes in every slot: use a longer slot, mode = "poll" or a larger battery'
-    return (
-        f"No poll cost can do that: however rarely it sends, {node.name!r} lasts an estimated "
-        f"{best.battery_days:,.1f} days. {remedy}."
-    )
+    if all(value.slack is None for value in node.values):
+        return 1e-9  # its picture is never wrong
+    if changes_per_day:
+        return changes_per_day * slot_ms / DAY_MS
+    if not (r := node.policy_options["r"]):
+        raise UserError(
+            f"How often does {node.name!r} change? Give --changes-per-day, or --r. "
+            "To plan one node at a time, give --node."
+        )
+    states = max(len(node.state_names), 2)
+    check(states=states, r=r)
+    return float(r) * (states - 1)
 
 
-def _print(testbed: "Testbed", plans: dict[str, "Plan"], success: float, mah: float) -> None:
+def _print(testbed: "Testbed", rows: list[_Row], success: float) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table
 
     table = Table("node", "mode", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for heading in (
-        "poll\ncost",
-        "sends\na day",
-        "airtime\na day",
-        "mean\nAoII",
-        "current",
-        "battery",
-    ):
+    for heading in ("poll\ncost", "sends\na day", "airtime\na day", "mean\nAoII"):
         table.add_column(heading, justify="right")
-    for name, plan in plans.items():
+    for heading in ("current", "mAh", "battery"):
+        table.add_column(heading, justify="right")
+    for node, plan, mah, problem in rows:
         table.add_row(
-            name,
+            node.name,
             plan.mode,
-            f"{plan.poll_cost:g}",
+            "any" if problem else f"{plan.poll_cost:g}",
             f"{plan.polls_per_day:,.1f}",
             format_duration(1000 * plan.airtime_s_per_day),
             format_duration(1000 * plan.mean_aoii_s),
             f"{plan.current_ma:.3g} mA" if plan.current_ma else "wired",
+            f"{mah:,g}" if plan.current_ma else "",
             format_duration(plan.battery_days * DAY_MS) if plan.battery_days else "",
         )
     Console(markup=False, emoji=False).print(table)
     click.echo()
-    for name in (name for name, plan in plans.items() if not plan.polls_per_day):
-        click.echo(f"At that poll cost it never pays to poll {name}: it changes too fast.")
-    for name in (name for name, plan in plans.items() if not plan.poll_cost):
-        click.echo(f"At poll cost 0, {name} sends whenever that could lower its AoII, and no more.")
+    for remark in dict.fromkeys(remark for row in rows for remark in _remarks(row)):
+        click.echo(remark)
     for gateway in testbed.gateways:
-        if gateway.radio:
-            used_s = sum(plans[node.name].airtime_s_per_day for node in testbed.nodes_of(gateway))
+        served = [row.plan for row in rows if row.node.gateway is gateway]
+        if gateway.radio and served:
+            used_s = sum(plan.airtime_s_per_day for plan in served)
             share = used_s * 1e6 / DAY_MS / gateway.radio.duty_permille
             warning = " Some polls would have to wait." if share > 0.85 else ""
             click.echo(f"{gateway.name} uses {share:.1%} of the airtime it is allowed.{warning}")
     click.echo(
-        f"Estimates, for a symmetric source, success {success:g} and {mah:,g} mAh. "
-        "Currents are published figures for the boards."
+        f"Estimates, for success {success:g}, changes that come at random, "
+        "and the boards' published currents."
     )
+
+
+def _remarks(row: _Row) -> Iterator[str]:
+    from aoii.core.energy import Hardware
+
+    node, plan, _, problem = row
+    if problem:
+        yield problem
+    elif not plan.polls_per_day:
+        yield f"At that poll cost it never pays to poll {node.name}: it changes too fast."
+    elif not plan.poll_cost:
+        yield f"At poll cost 0, {node.name} sends whenever that could lower its AoII, and no more."
+    if node.sleep != "never" and (hardware := Hardware.of(node)).is_sleep_ma_assumed:
+        yield (
+            f"We know no sleep current for a {node.board['title']}, and assume "
+            f"{hardware.sleep_ma:g} mA. Measure it, and give it as sleep_ma."
+        )

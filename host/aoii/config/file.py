@@ -227,9 +227,7 @@ def _check_sensing(node: NodeSpec, table: Table) -> None:
 
 
 def _check_waking(node: NodeSpec, table: Table) -> None:
-    deciding = [each for each in node.sensors if any(v.slack is not None for v in each.values)]
-    watches_pins = node.mode != "poll" and {each.kind for each in deciding} == {"pin"}
-    if node.every_change and not watches_pins:
+    if node.every_change and not node.watches_pins:
         table.warn(
             "every_change",
             "does nothing here. It is for a node in mode watch, of which only pins can make the "
@@ -250,7 +248,7 @@ def _check_waking(node: NodeSpec, table: Table) -> None:
         remedy = f"These pins can: {', '.join(map(str, sorted(able)))}."
         if sensor.kind == "counter":
             own.refuse("pin", f"{cause}, so pulses would go uncounted in sleep. {remedy}")
-        if watches_pins:
+        if node.watches_pins:
             own.warn(
                 "pin", f"{cause}, so the node wakes in each slot and misses brief changes. {remedy}"
             )

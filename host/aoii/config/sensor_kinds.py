@@ -65,6 +65,9 @@ class Kind(NamedTuple):
     """Where it may be on an I2C bus."""
     driver: str | None = None
     """The firmware's file for it, if that has another name."""
+    idle_ma: float = 0
+    read_ma: float = 0
+    """Rough currents of the chip, at rest and while it measures, for estimates of battery life."""
 
 
 def numbered(states: int) -> tuple[str, ...]:
@@ -272,18 +275,25 @@ KINDS = {
         finish=_counter,
         warm_up_ms=None,
     ),
-    "bme280": Kind(_I2C, _BME280, convert_ms=11, read_ms=15, addresses=(0x76, 0x77)),
+    "bme280": Kind(_I2C, _BME280, convert_ms=11, read_ms=15, addresses=(0x76, 0x77), read_ma=0.7),
     "bmp280": Kind(
-        _I2C, _BMP280, convert_ms=11, read_ms=15, addresses=(0x76, 0x77), driver="bme280"
+        _I2C,
+        _BMP280,
+        convert_ms=11,
+        read_ms=15,
+        addresses=(0x76, 0x77),
+        driver="bme280",
+        read_ma=0.7,
     ),
-    "sht3x": Kind(_I2C, _SHT, convert_ms=17, read_ms=5, addresses=(0x44, 0x45)),
-    "sht4x": Kind(_I2C, _SHT, convert_ms=10, read_ms=5, addresses=(0x44, 0x45, 0x46)),
+    "sht3x": Kind(_I2C, _SHT, convert_ms=17, read_ms=5, addresses=(0x44, 0x45), read_ma=0.8),
+    "sht4x": Kind(_I2C, _SHT, convert_ms=10, read_ms=5, addresses=(0x44, 0x45, 0x46), read_ma=0.3),
     "bh1750": Kind(
         _I2C,
         {"": ValueSpec.number(0, 121_557, 0, "lx", "illuminance")},
         convert_ms=83,
         read_ms=5,
         addresses=(0x23, 0x5C),
+        read_ma=0.1,
     ),
     "ds18b20": Kind(
         {"pin": "one-wire"},
@@ -292,6 +302,8 @@ KINDS = {
         _ds18b20,
         convert_ms=750,
         read_ms=50,
+        idle_ma=0.001,
+        read_ma=1,
     ),
     "dht22": Kind(
         {"pin": "output"},
@@ -299,11 +311,15 @@ KINDS = {
         convert_ms=2000,
         read_ms=560,  # MicroPython's driver takes 275 ms over each of two requests
         warm_up_ms=2000,
+        idle_ma=0.05,
+        read_ma=1.5,
     ),
     "ultrasonic": Kind(
         {"trigger": "output", "echo": "input"},
         {"": ValueSpec.number(0, 520, 1, "cm", "distance")},
         read_ms=160,
         warm_up_ms=100,
+        idle_ma=2,
+        read_ma=15,
     ),
 }

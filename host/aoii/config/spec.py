@@ -84,6 +84,12 @@ class NodeSpec:
         return warming_ms + converting_ms + sum(sensor.read_ms for sensor in self.sensors)
 
     @property
+    def watches_pins(self) -> bool:
+        """Whether it may watch, and only its pin sensors can make the picture wrong."""
+        deciding = [each for each in self.sensors if any(v.slack is not None for v in each.values)]
+        return self.mode != "poll" and {each.kind for each in deciding} == {"pin"}
+
+    @property
     def synthetic(self) -> Synthetic | None:
         sensor = self.sensors[0]
         return Synthetic(sensor.settings, sensor.r) if sensor.kind == "synthetic" else None

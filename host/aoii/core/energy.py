@@ -5,12 +5,15 @@ The currents are published figures. None was measured here: docs/power-and-radio
 """
 
 import json
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
 from math import sqrt
+from operator import add
 from typing import NamedTuple, Self
 
-from aoii.config.boards import Profile, built_in_boards
+from aoii.config.boards import WAKE_PINS, Profile, built_in_boards
 from aoii.config.radio import Radio
+from aoii.config.sensor_kinds import KINDS
 from aoii.config.spec import NodeSpec
 from aoii_protocol.frames import (
     MAX_LEASE_SLOTS,
@@ -35,8 +38,8 @@ from aoii_protocol.timing import (
 
 BATTERY_MAH = 1000
 FLASH_READ_MS = 0.107
-BOOT_MS = 600
-"""From reset until the firmware runs."""
+BOOT_MS = round(418 + 1000 * FLASH_READ_MS)
+"""From reset until the firmware runs: a stock image's boot, and the reads of bench_wake.py."""
 WAKE_MS = 10
 """CPU time for each packet, timer or other event."""
 PULL_MA = 0.073
@@ -67,20 +70,27 @@ class Hardware:
     sleep: str
     read_ms: int
     tail_bytes: int = 0
-    pulls: int = 0
-    """How many switches have an internal pull resistor."""
+    pulls: tuple[tuple[int, int | None], ...] = ()
+    """For each switch on a pull resistor: which value it gives, and its state when it is closed."""
     sensor_idle_ma: float = 0.0
     sensor_read_ma: float = 0.0
+    wakes_on_pins: bool = False
+    """Whether, when it watches, it sleeps until a pin changes and need not wake in each slot."""
 
     @classmethod
     def of(cls, node: NodeSpec) -> Self:
+        kinds = [(KINDS[sensor.kind], sensor.settings) for sensor in node.sensors]
+        pins = {settings["pin"] for kind, settings in kinds if kind is KINDS["pin"]}
         return cls(
             node.board | ({} if node.sleep_ma is None else {"sleep_ma": node.sleep_ma}),
             node.gateway.radio,
             node.sleep,
             node.read_ms,
             sum(node.tail_widths),
-            sum(sensor.settings.get("pull", "none") != "none" for sensor in node.sensors),
+            tuple(_pulls(node)),
+            sum(kind.idle_ma for kind, settings in kinds if "power_pin" not in settings),
+            sum(kind.read_ma for kind, _ in kinds),
+            node.watches_pins and node.sleep != "never" and pins <= WAKE_PINS[node.board["image"]],
         )
 
     @classmethod
@@ -89,6 +99,7 @@ class Hardware:
         # A store of version 0.1 has no sleep currents, but it names the board.
         titled = {board["title"]: board for board in built_in_boards().values()}
         fields["board"] = titled.get(fields["board"].get("title"), {}) | fields["board"]
+        fields["pulls"] = tuple(map(tuple, fields.get("pulls", ())))
         return cls(**fields | {"radio": fields["radio"] and Radio(**fields["radio"])})
 
     def to_json(self) -> str:
@@ -103,12 +114,28 @@ class Hardware:
     def is_sleep_ma_assumed(self) -> bool:
         return "sleep_ma" not in self.board
 
+    def closed_share(self, values: Sequence[float | None]) -> float:
+        """The share of its pulled switches that these values show closed. Unknown counts half."""
+        shares = [
+            0.5 if closed is None or values[index] not in (0, 1) else values[index] == closed
+            for index, closed in self.pulls
+        ]
+        return sum(shares) / max(len(shares), 1)
+
     def airtime_ms(self, length: int) -> float:
         return self.radio.airtime_ms(length) if self.radio else 0
 
     def frame_ms(self, kind: type[Frame]) -> float:
         """The airtime of such a frame to or from this node."""
         return self.airtime_ms(packet_bytes(kind) + self.tail_bytes * kind.HAS_TAIL)
+
+
+def _pulls(node: NodeSpec) -> Iterator[tuple[int, int | None]]:
+    for sensor in node.sensors:
+        if (pull := sensor.settings.get("pull", "none")) != "none":
+            # A closed switch holds its pin against the pull. A counter does not tell its level.
+            closed = int(pull == "down") ^ sensor.settings.get("invert", 0)
+            yield node.values.index(sensor.values[0]), closed if sensor.kind == "pin" else None
 
 
 class Usage(NamedTuple):
@@ -120,6 +147,12 @@ class Usage(NamedTuple):
     receive_ms: float
     transmit_ms: float
     readings: float = 0
+
+    def times(self, factor: float) -> "Usage":
+        return Usage(*(factor * part for part in self))
+
+    def plus(self, other: "Usage") -> "Usage":
+        return Usage(*map(add, self, other))
 
 
 def mean_current_ma(node: Hardware, usage: Usage, closed_share: float = 0.5) -> float:
@@ -136,7 +169,7 @@ def mean_current_ma(node: Hardware, usage: Usage, closed_share: float = 0.5) -> 
         + usage.transmit_ms * transmit_ma
         + usage.readings * node.read_ms * node.sensor_read_ma
     )
-    steady_ma = node.sleep_ma + node.sensor_idle_ma + node.pulls * closed_share * PULL_MA
+    steady_ma = node.sleep_ma + node.sensor_idle_ma + len(node.pulls) * closed_share * PULL_MA
     return steady_ma + charge / usage.total_ms
 
 
@@ -165,14 +198,19 @@ def appointment_usage(
     return usage if awake_ms is None else usage._replace(awake_ms=awake_ms)
 
 
-def pin_usage(node: Hardware, slot_ms: int, report_rate: float, success: float) -> Usage:
+def pin_usage(
+    node: Hardware, slot_ms: int, report_rate: float, success: float, look_rate: float = 0
+) -> Usage:
     """One report of a watcher that sleeps on its pins, and wakes `report_rate` times a slot.
 
-    The rate counts changes and heartbeats, and not the tries that each takes.
+    The rate counts changes and heartbeats, and not the tries that each takes. `look_rate` counts
+    the other wakes, in which it has nothing to report yet.
     """
     period_ms = slot_ms / max(report_rate, 1e-9)
+    looks = look_rate * period_ms / slot_ms
     work = _speaking_first(node, period_ms, Change, Ack, success)
-    return _with_rests(node, work, [(1, period_ms)])
+    work = work.plus(Usage(0, node.read_ms + WAKE_MS, 0, 0, 0, 1).times(looks))
+    return _with_rests(node, work, [(1 + looks, period_ms / (1 + looks))])
 
 
 def watching_usage(node: Hardware, slot_ms: int, report_rate: float, success: float) -> Usage:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from aoii.config.spec import NodeSpec
 from aoii.config.timetable import exchange_ms
+from aoii.core.battery import Steward
 from aoii.core.decoding import Heard, awake_ms_between, contact_fields, probe_in, sensor_trouble
 from aoii.core.estimate import Estimate
 from aoii.core.events import Contact, Event, Notice, Polled, Reported
@@ -106,6 +107,8 @@ class Session:
         self.due_slot: int | None = 0
         """When the node is to be polled, or keeps its appointment, or owes a heartbeat."""
         self.join_slot: float = 0
+        self.battery = Steward(node, slots.slot_ms)
+        self.battery.steer(estimate.learner)
         self._peer = Peer(node.id, node_key)
         self._expected = Expected.of(node)
         self._slots = slots
@@ -559,6 +562,8 @@ class Session:
     def _record(self, contact: Contact, now: Now) -> None:
         self.estimate.remember(contact)
         self.events.append(contact)
+        for text, is_trouble in self.battery.take(contact, self.estimate.learner):
+            self._tell(text, now, is_trouble)
         if contact.reading:
             self._set_trouble(sensor_trouble(self.node, contact.reading), now)
 

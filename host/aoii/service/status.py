@@ -34,6 +34,10 @@ class NodeStatus:
     is_to_watch: bool
     is_to_be_booked: bool
     firmware: str | None
+    current_ma: float | None
+    """An estimate of its mean current of late."""
+    battery_days: float | None
+    """How much longer its battery lasts at that current, if the file gives its `battery`."""
     explanation: str
     """Why its policy waits as long as it does, as of the last contact."""
 
@@ -98,6 +102,8 @@ def _node_status(
         is_to_watch=estimate.learner.watching,
         is_to_be_booked=session.speaks_first and not estimate.learner.watching,
         firmware=session.firmware and session.firmware.release,
+        current_ma=session.battery.gauge.tally.current_ma,
+        battery_days=session.battery.gauge.tally.days_left,
         explanation=old.explanation if old else "",
     )
     if is_same:

@@ -8,10 +8,13 @@ from sqlite3 import Connection
 from typing import Any, NamedTuple
 
 from aoii.config.values import ValueSpec, followed_among
+from aoii.core.battery import Gauge, Tally, Visit
 from aoii.core.energy import Hardware
 from aoii.errors import UserError, suggest
 from aoii.store.schema import explained, open_for_reading
-from aoii.store.store import stored_reading
+from aoii.store.store import stored_reading, stored_tally
+
+_GAUGED_CONTACTS = 5000
 
 
 class Series(NamedTuple):
@@ -83,6 +86,22 @@ class History:
         for state, entries, *rest in self.contacts(series, f"state, reading, {columns}"):
             if (reading := stored_reading(state, entries)).has_value:
                 yield reading, *rest
+
+    def tally(self, series: Series) -> Tally:
+        """The monitor's estimate of the battery, or one made now if it kept none."""
+        query = "SELECT max(tally) FROM batteries WHERE series = ?"
+        if tally := stored_tally(self._database.execute(query, (series.id,)).fetchone()[0]):
+            return tally
+        gauge = Gauge(series.hardware, series.slot_ms)
+        rows = self._database.execute(
+            "SELECT slot, CASE WHEN summary NOT NULL THEN 'report' WHEN appointment THEN "
+            "'appointment' ELSE 'poll' END, answered, threshold, awake_ms, battery_mv "
+            "FROM contacts WHERE series = ? ORDER BY slot DESC, serial DESC LIMIT ?",
+            (series.id, _GAUGED_CONTACTS if series.hardware.radio else 0),
+        )
+        for row in reversed(rows.fetchall()):
+            gauge.add(Visit(*row))
+        return gauge.tally
 
     def last_notices(self, count: int) -> list[tuple[int, str, str]]:
         query = "SELECT unix_ms, subject, text FROM notices ORDER BY rowid DESC LIMIT ?"

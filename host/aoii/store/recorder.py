@@ -27,11 +27,12 @@ _MOST_PAUSED_SLOTS = 1 << 30
 
 
 class Snapshot(NamedTuple):
-    """A learner on its way to the store."""
+    """A node's battery tally on its way to the store, and now and then its learner."""
 
     series: int
-    saved: SavedLearner
-    matrix: list[list[float]] | None
+    tally: str
+    saved: SavedLearner | None = None
+    matrix: list[list[float]] | None = None
 
 
 class Recorder:
@@ -57,11 +58,14 @@ class Recorder:
             node = session.node
             self._sessions[node.id] = session
             self._series[node.id] = self._store.series(node, self._slots.slot_ms)
+            if tally := self._store.tally(node.id):
+                session.battery.resume(tally, session.estimate.learner)
             if not self._resume_estimate(session, _RELEARNED_CONTACTS // len(sessions)):
                 yield (
                     node.name,
                     "has a stored learner that cannot be read. It learns again from its polls.",
                 )
+            session.battery.continue_from(session.estimate.last_heard)
             session.resume()
         lasts = [session.estimate.last for session in sessions if session.estimate.last]
         if warning := self._resume_slots(max(lasts, key=lambda c: c.slot, default=None), now):
@@ -76,12 +80,10 @@ class Recorder:
         """Counts these events' contacts, and takes the snapshots that they make due."""
         heard = [event.node.id for event in events if isinstance(event, Contact)]
         self._unsaved.update(heard)
-        return self._snapshots(
-            id_ for id_ in {*heard} if self._unsaved[id_] >= _CONTACTS_PER_SNAPSHOT
-        )
+        return self._snapshots({*heard}, _CONTACTS_PER_SNAPSHOT)
 
     def all_snapshots(self) -> list[Snapshot]:
-        return self._snapshots(+self._unsaved)
+        return self._snapshots(+self._unsaved, 1)
 
     def write(self, items: list[Event | Snapshot], unix_ms: int) -> list[Event]:
         """Commits these at once. Returns the events among them, and any notice of its own."""
@@ -91,7 +93,9 @@ class Recorder:
             with store.transaction():
                 for item in items:
                     if isinstance(item, Snapshot):
-                        store.save_learner(*item)
+                        store.save_tally(item.series, item.tally)
+                        if item.saved:
+                            store.save_learner(item.series, item.saved, item.matrix)
                     elif isinstance(item, Notice):
                         store.add_notice(item)
                     else:
@@ -107,14 +111,18 @@ class Recorder:
             store.add_notice(notice)
         return events
 
-    def _snapshots(self, node_ids: Iterable[int]) -> list[Snapshot]:
+    def _snapshots(self, node_ids: Iterable[int], least_unsaved: int) -> list[Snapshot]:
         snapshots = []
         for node_id in node_ids:
-            session = self._sessions[node_id]
+            session, series = self._sessions[node_id], self._series[node_id]
+            tally = json.dumps(vars(session.battery.gauge.tally))
+            if self._unsaved[node_id] < least_unsaved:
+                snapshots.append(Snapshot(series, tally))
+                continue
             learner, slot = session.estimate.learner, session.estimate.last_slot
             settings = learner_settings(session.node, self._slots.slot_ms)
             saved = SavedLearner(slot, settings, json.dumps(learner.snapshot()))
-            snapshots.append(Snapshot(self._series[node_id], saved, learner.matrix()))
+            snapshots.append(Snapshot(series, tally, saved, learner.matrix()))
             self._unsaved[node_id] = 0
         return snapshots
 

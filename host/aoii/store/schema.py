@@ -34,7 +34,11 @@ CREATE TABLE contacts (
     PRIMARY KEY (series, slot, serial)
 ) WITHOUT ROWID;
 """
-_TABLES = f"""{_CONTACTS}
+_BATTERIES = """
+-- The charge that a node has used, as of its last contact. A new series goes on from the last.
+CREATE TABLE batteries (series INTEGER PRIMARY KEY REFERENCES series, tally TEXT NOT NULL);
+"""
+_TABLES = f"""{_CONTACTS}{_BATTERIES}
 -- When slot 0 began. Slot numbers run on across restarts, so a daily rhythm keeps its phase.
 CREATE TABLE grids (slot_ms INTEGER PRIMARY KEY, origin_unix_ms REAL NOT NULL);
 
@@ -69,7 +73,7 @@ _MIGRATIONS = {
     1: f"""
         ALTER TABLE series ADD COLUMN value_specs TEXT;
         ALTER TABLE contacts RENAME TO contacts_1;
-        {_CONTACTS}
+        {_CONTACTS}{_BATTERIES}
         INSERT INTO contacts SELECT {_CONTACTS_1} FROM contacts_1;
         DROP TABLE contacts_1;
     """,
@@ -79,6 +83,7 @@ _VIEWS = {
     1: f"""
         CREATE TEMP VIEW series AS SELECT *, NULL AS value_specs FROM main.series;
         CREATE TEMP VIEW contacts AS SELECT {_CONTACTS_1} FROM main.contacts;
+        CREATE TEMP TABLE batteries (series, tally);
     """,
 }
 

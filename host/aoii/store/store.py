@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 
 from aoii.config.settings import meaning_crc
 from aoii.config.spec import NodeSpec
+from aoii.core.battery import Tally
 from aoii.core.energy import Hardware
 from aoii.core.events import Contact, Notice, Polled, Reported
 from aoii.core.readings import FAILED, Reading
@@ -49,6 +50,14 @@ def stored_reading(state: int | None, entries: str | None) -> Reading:
     if entries is None:
         return Reading((state,), (FAILED if state is None else None,))
     return Reading.of(json.loads(entries))
+
+
+def stored_tally(text: str | None) -> Tally | None:
+    """None if there is none, or it cannot be read. The estimate then starts anew."""
+    try:
+        return Tally(**json.loads(text or ""))
+    except (ValueError, TypeError):
+        return None
 
 
 class Store:
@@ -199,6 +208,18 @@ class Store:
         self._run(
             "REPLACE INTO learners VALUES (?, ?, ?, ?, ?)", series, *saved, json.dumps(matrix)
         )
+
+    def tally(self, node_id: int) -> Tally | None:
+        """The battery's tally, from whichever of the node's series had the last contact."""
+        rows = self._run(
+            "SELECT tally FROM batteries JOIN series ON id = series WHERE node_id = ? ORDER BY "
+            "(SELECT unix_ms FROM contacts WHERE contacts.series = id ORDER BY slot DESC) DESC",
+            node_id,
+        )
+        return stored_tally(rows[0][0]) if rows else None
+
+    def save_tally(self, series: int, tally: str) -> None:
+        self._run("REPLACE INTO batteries VALUES (?, ?)", series, tally)
 
     def _run(self, statement: str, *values: Any) -> list[Any]:
         with explained(self.path):

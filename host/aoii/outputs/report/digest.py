@@ -6,7 +6,7 @@ from itertools import islice
 import numpy as np
 from numpy.typing import NDArray
 
-from aoii.core.energy import battery_days, mean_current_ma, polled_usage, watching_usage
+from aoii.core.battery import Tally
 from aoii.durations import DAY_MS
 from aoii.store.history import History, Series
 from aoii_protocol.frames import Ack, Poll
@@ -34,7 +34,7 @@ class Digest:
     misses: int
     """Polls since then."""
     airtime_s_per_day: float
-    battery_days: float | None
+    battery: Tally
     shares: Floats
     """For each state, the share of each stretch for which the monitor held it."""
     expected_aoii_ms: Floats
@@ -74,7 +74,6 @@ def digest(history: History, series: Series, points: int) -> Digest:
 
     polls, replies = int((~is_report).sum()), int(answered[~is_report].sum())
     reports = len(slot) - polls
-    watched_slots = float(np.diff(slot)[is_report[1:]].sum())
     airtime_ms = series.hardware.airtime_ms
     total_airtime_ms = polls * airtime_ms(packet_bytes(Poll)) + reports * airtime_ms(
         packet_bytes(Ack)
@@ -92,7 +91,7 @@ def digest(history: History, series: Series, points: int) -> Digest:
         last_heard_unix_ms=unix_ms[heard[-1]] if heard.size else None,
         misses=len(slot) - 1 - int(heard.max(initial=-1)),
         airtime_s_per_day=total_airtime_ms / 1000 * DAY_MS / (span_slots * slot_ms),
-        battery_days=_battery_days(series, polls, replies, reports, span_slots, watched_slots),
+        battery=history.tally(series),
         shares=_shares(slot[is_reading], state[is_reading], fine_edges, len(series.state_names)),
         expected_aoii_ms=mean(aoii * slot_ms),
         waits_ms=by_state((threshold + 1) * slot_ms, ~is_report),
@@ -116,20 +115,3 @@ def _shares(slots: Floats, states: Floats, edges: Floats, state_count: int) -> F
         held_so_far = np.append(0, np.cumsum(np.diff(bounds) * (states == state)))
         shares[int(state)] = np.diff(np.interp(edges, bounds, held_so_far)) / np.diff(edges)
     return shares
-
-
-def _battery_days(
-    series: Series, polls: int, replies: int, reports: int, slots: float, watched_slots: float
-) -> float | None:
-    hardware, slot_ms = series.hardware, series.slot_ms
-    if hardware.radio is None or not (replies or watched_slots):
-        return None
-    charge = 0.0
-    if replies:
-        polled_slots = slots - watched_slots
-        usage = polled_usage(hardware, slot_ms, min(polls / polled_slots, 1), replies / polls)
-        charge += polled_slots * mean_current_ma(hardware, usage)
-    if watched_slots:
-        usage = watching_usage(hardware, slot_ms, min(reports / watched_slots, 1), 1)
-        charge += watched_slots * mean_current_ma(hardware, usage)
-    return battery_days(charge / (slots if replies else watched_slots))

@@ -7,6 +7,7 @@ from importlib.resources import files
 import numpy as np
 
 from aoii import __version__
+from aoii.core.battery import Tally
 from aoii.core.energy import BATTERY_MAH
 from aoii.durations import DAY_MS, format_duration
 from aoii.outputs.report.charts import COLOURS, heat_image, line_chart, time_labels
@@ -72,15 +73,24 @@ def _overview(digests: list[Digest]) -> str:
             f"{each.replies / each.polls:.0%}" if each.polls else "",
             f"{each.reports:,}" if each.reports else "",
             format_duration(1000 * each.airtime_s_per_day) if each.airtime_s_per_day else "",
-            format_duration(each.battery_days * DAY_MS) if each.battery_days else "",
+            _battery_life(each.battery),
         ]
         for each in digests
     ]
     return _table([list(_HEADINGS), *rows], "figures") + (
         '<p class="aside">Airtime is the gateway\'s, for polls and acknowledgements. Battery life '
-        f"is an estimate for {BATTERY_MAH:,} mAh, from the currents of the chips alone; a board "
-        "draws more.</p>"
+        "is an estimate from the boards' published currents, for a full battery as in the testbed "
+        f"file or else for {BATTERY_MAH:,} mAh.</p>"
     )
+
+
+def _battery_life(tally: Tally) -> str:
+    if tally.life_days is None:
+        return ""
+    life = format_duration(tally.life_days * DAY_MS)
+    if tally.days_left is None:
+        return life
+    return f"{life}<br>{format_duration(tally.days_left * DAY_MS)} left"
 
 
 def _last_heard(found: Digest) -> str:

@@ -1,0 +1,325 @@
+"""A node's battery: the charge that its contacts show it has used, and a budget to make it last.
+
+A `Gauge` prices the time between each two contacts by the energy model. Where the node says how
+long it was awake, that takes the place of the model's guess. The voltage serves only to notice
+a new battery, since it says little about the charge that is left.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from statistics import median
+from typing import Literal, NamedTuple
+
+from aoii.config.spec import Battery, NodeSpec
+from aoii.core import energy
+from aoii.core.energy import BATTERY_MAH, Hardware, Usage, mean_current_ma
+from aoii.core.events import Contact, Polled, Reported
+from aoii.durations import DAY_MS
+from aoii.policies.interface import Learner
+from aoii_protocol.timing import TRIES_PER_WAKE, WORST_CLOCK_PPM, longest_backoff_slots
+
+_HOUR_MS = 3_600_000
+# Long enough to even out weekends, and short enough to follow the seasons.
+_MEMORY_MS = 14 * DAY_MS
+_MEMORY_CONTACTS = 500
+# An ordinary link, and how many contacts that guess is worth.
+_PRIOR_SUCCESS = 0.85
+_PRIOR_CONTACTS = 50
+# A voltage this far above its lowest is no noise, and no warm afternoon either.
+_NEW_BATTERY_MV = 300
+_VOLTAGES_KEPT = 5
+# Steering aims this far past the days asked for, since to fall short is the worse mistake.
+_RESERVE = 1.03
+# A debt or a saving is spread over the days that are left, but over no less than this share of all.
+_LEAST_SPREAD = 0.05
+# However short its battery, a node is left this share of its resting current to be polled with.
+_LEAST_POLLING_SHARE = 0.1
+_LONGEST_WAIT_MS = 7 * DAY_MS
+# The share of its days below which a battery is said to fall short, and above which that is over.
+_SHORT, _SUFFICIENT = 0.95, 1.0
+
+Way = Literal["poll", "appointment", "report"]
+
+
+class Visit(NamedTuple):
+    """What a gauge needs to know of a contact."""
+
+    slot: int
+    way: Way
+    answered: bool
+    threshold: int | None
+    awake_ms: int | None
+    battery_mv: int | None
+    closed_share: float = 0.5
+
+
+@dataclass
+class Tally:
+    """All that a gauge has added up. It is plain data, so that a store can keep it."""
+
+    mah: float | None = None
+    """The capacity that the testbed file gave, if it did."""
+    age_ms: float = 0
+    used_mah: float = 0
+    # The sums from here on fade, so that they tell of the recent past.
+    recent_ms: float = 0
+    recent_mah: float = 0
+    recent_closed_ms: float = 0
+    contacts: float = 0
+    misses: float = 0
+    timed_appointments: float = 0
+    timed_awake_ms: float = 0
+    voltages_mv: list[int] = field(default_factory=list)
+    voltage_due_ms: float = 0
+    lowest_mv: float | None = None
+    is_timed: bool = False
+    """Whether the node says how long it is awake, as firmware 0.1 does not."""
+
+    def start_battery(self) -> None:
+        self.age_ms = self.used_mah = self.voltage_due_ms = 0
+        self.voltages_mv, self.lowest_mv = [], None
+
+    @property
+    def current_ma(self) -> float | None:
+        """The mean current of late."""
+        return self.recent_mah * _HOUR_MS / self.recent_ms if self.recent_ms else None
+
+    @property
+    def life_days(self) -> float | None:
+        """How long a full battery lasts at that current: its own, or else one of 1,000 mAh."""
+        return self.current_ma and energy.battery_days(self.current_ma, self.mah or BATTERY_MAH)
+
+    @property
+    def days_left(self) -> float | None:
+        """How much longer the battery lasts at that current, if its capacity is known."""
+        if not (self.mah and self.current_ma):
+            return None
+        return energy.battery_days(self.current_ma, max(self.mah - self.used_mah, 0))
+
+
+class Gauge:
+    """Estimates one radio node's use of charge from its contacts."""
+
+    def __init__(self, hardware: Hardware, slot_ms: int, mah: float | None = None) -> None:
+        self.tally = Tally(mah)
+        self.last_heard: Visit | None = None
+        self._hardware = hardware
+        self._slot_ms = slot_ms
+        self._misses = 0
+
+    def add(self, visit: Visit) -> bool:
+        """Counts the time up to this contact. Says whether it shows the battery to be new."""
+        tally, before = self.tally, self.last_heard
+        if visit.way != "report":
+            kept = 1 - 1 / _MEMORY_CONTACTS
+            tally.contacts = tally.contacts * kept + 1
+            tally.misses = tally.misses * kept + (not visit.answered)
+        if not visit.answered:
+            self._misses += 1
+            return False
+        tally.is_timed |= visit.awake_ms is not None
+        if before:
+            self._spend(self._usage(before, visit), before.closed_share)
+        self.last_heard, self._misses = visit, 0
+        return self._note_voltage(visit.battery_mv)
+
+    def current_at(self, wait_ms: float) -> float:
+        """The mean current that this node would draw if it were polled this often."""
+        tally, last = self.tally, self.last_heard
+        hardware, slot_ms, rate = self._hardware, self._slot_ms, self._slot_ms / wait_ms
+        if last and last.way == "poll":
+            usage = energy.polled_usage(hardware, slot_ms, rate, self._success("poll"))
+        else:
+            timed = tally.timed_appointments
+            awake_ms = tally.timed_awake_ms / timed if timed else None
+            success = self._success("appointment")
+            usage = energy.appointment_usage(hardware, slot_ms, rate, success, awake_ms)
+        return mean_current_ma(hardware, usage, self._closed_share)
+
+    @property
+    def resting_ma(self) -> float:
+        """The current that no rate of polls can go below."""
+        return self.current_at(1000 * DAY_MS)
+
+    @property
+    def _closed_share(self) -> float:
+        tally = self.tally
+        return tally.recent_closed_ms / tally.recent_ms if tally.recent_ms else 0.5
+
+    def _success(self, way: Way) -> float:
+        """The chance that one try is answered, by the share of contacts that were missed."""
+        tally, tries = self.tally, TRIES_PER_WAKE
+        # An appointment is missed only if the host hears none of its tries.
+        prior = 1 - _PRIOR_SUCCESS if way == "poll" else (1 - _PRIOR_SUCCESS**0.5) ** tries
+        missed = (tally.misses + prior * _PRIOR_CONTACTS) / (tally.contacts + _PRIOR_CONTACTS)
+        return 1 - missed if way == "poll" else float((1 - missed ** (1 / tries)) ** 2)
+
+    def _usage(self, before: Visit, visit: Visit) -> Usage:
+        """Where the time went between two contacts in which the node was heard."""
+        hardware, slot_ms = self._hardware, self._slot_ms
+        slots = max(visit.slot - before.slot, 0)
+        rate = 1 / max(slots, 1)
+        if visit.way == "poll":
+            success = self._success("poll")
+            usage = energy.polled_usage(hardware, slot_ms, min(rate / success, 1), success)
+        elif visit.way == "appointment":
+            usage = self._appointment_usage(before, visit, rate)
+        elif hardware.wakes_on_pins and self.tally.is_timed:
+            usage = energy.pin_usage(hardware, slot_ms, rate, _PRIOR_SUCCESS)
+        else:
+            tries = min(rate / _PRIOR_SUCCESS, 1)
+            usage = energy.watching_usage(hardware, slot_ms, tries, _PRIOR_SUCCESS)
+        usage = usage.times(max(slots, 1) * slot_ms / usage.total_ms)
+        # The node's count wraps round within two hours, which a node that never sleeps outlasts.
+        if visit.awake_ms is not None and hardware.sleep != "never":
+            usage = usage._replace(awake_ms=visit.awake_ms)
+        # A second report in a slot takes charge, but no time.
+        return usage._replace(total_ms=slots * slot_ms or 1)
+
+    def _appointment_usage(self, before: Visit, visit: Visit, rate: float) -> Usage:
+        """The wake that was heard, and those before it in which the node tried in vain."""
+        hardware, slot_ms, tally = self._hardware, self._slot_ms, self.tally
+        usage = energy.appointment_usage(hardware, slot_ms, rate, self._success("appointment"))
+        in_vain = energy.appointment_usage(hardware, slot_ms, rate, 0)
+        # No misses are on record for the time in which the monitor was not running.
+        booked_slots = (1 + (before.threshold or 0)) * (1 + WORST_CLOCK_PPM / 1e6)
+        late_slots = visit.slot - before.slot - booked_slots if before.way == "appointment" else 0
+        wakes = max(self._misses, late_slots // longest_backoff_slots(slot_ms))
+        if visit.awake_ms is not None:
+            wakes = min(wakes, visit.awake_ms // in_vain.awake_ms)
+            # One long wake, such as the minute after power-on, is not what a poll costs.
+            if not wakes and visit.awake_ms < 10 * usage.awake_ms:
+                kept = 1 - 1 / _MEMORY_CONTACTS
+                tally.timed_appointments = tally.timed_appointments * kept + 1
+                tally.timed_awake_ms = tally.timed_awake_ms * kept + visit.awake_ms
+        return usage.plus(in_vain._replace(total_ms=0, light_sleep_ms=0).times(wakes))
+
+    def _spend(self, usage: Usage, closed_share: float) -> None:
+        tally, span_ms = self.tally, usage.total_ms
+        used_mah = mean_current_ma(self._hardware, usage, closed_share) * span_ms / _HOUR_MS
+        tally.age_ms += span_ms
+        tally.used_mah += used_mah
+        kept = math.exp(-span_ms / _MEMORY_MS)
+        tally.recent_ms = tally.recent_ms * kept + span_ms
+        tally.recent_mah = tally.recent_mah * kept + used_mah
+        tally.recent_closed_ms = tally.recent_closed_ms * kept + closed_share * span_ms
+
+    def _note_voltage(self, battery_mv: int | None) -> bool:
+        """Goes by the median of a few readings, so that a stray one neither resets nor arms it."""
+        tally = self.tally
+        # A node measures once an hour, and repeats that. Two readings within the hour are one.
+        if battery_mv is None or tally.age_ms < tally.voltage_due_ms:
+            return False
+        tally.voltage_due_ms = tally.age_ms + _HOUR_MS
+        tally.voltages_mv = [*tally.voltages_mv, battery_mv][-_VOLTAGES_KEPT:]
+        if len(tally.voltages_mv) < _VOLTAGES_KEPT:
+            return False
+        level_mv = median(tally.voltages_mv)
+        tally.lowest_mv = min(tally.lowest_mv or level_mv, level_mv)
+        if level_mv < tally.lowest_mv + _NEW_BATTERY_MV:
+            return False
+        tally.start_battery()
+        return True
+
+
+class Steward:
+    """Looks after one node's battery: it gauges it, and steers the learner to make it last."""
+
+    def __init__(self, node: NodeSpec, slot_ms: int) -> None:
+        self._node = node
+        self._hardware = Hardware.of(node)
+        self._mah, self._days = node.battery or Battery(0)
+        self.gauge = Gauge(self._hardware, slot_ms, self._mah or None)
+        max_silence_ms = node.policy_options.get("max_silence", math.inf) * slot_ms
+        self._waits_ms = float(slot_ms), max(min(max_silence_ms, _LONGEST_WAIT_MS), slot_ms)
+        self._steered_ma: float | None = None
+        self._falls_short = False
+
+    def resume(self, tally: Tally, learner: Learner) -> None:
+        """Takes up an earlier run's tally. Another capacity in the file means another battery."""
+        if tally.mah not in (None, self.gauge.tally.mah):
+            tally.start_battery()
+        self.gauge.tally = replace(tally, mah=self.gauge.tally.mah)
+        self.steer(learner)
+
+    def continue_from(self, last_heard: Contact | None) -> None:
+        """Has the next contact count the time since this one, while the monitor was not running."""
+        self.gauge.last_heard = self._visit(last_heard) if last_heard else None
+
+    def steer(self, learner: Learner) -> None:
+        """Gives the learner the polls a day that make the battery last, if it can keep to them."""
+        if self._days and learner.keeps_budget and not self._node.is_wired:
+            wait_ms = self._affordable_wait_ms(self._days)
+            self._steered_ma = self.gauge.current_at(wait_ms)
+            learner.set_budget(DAY_MS / wait_ms)
+
+    def take(self, contact: Contact, learner: Learner) -> Iterator[tuple[str, bool]]:
+        """Counts a contact and steers anew. Yields each notice, and whether it is trouble."""
+        if self._node.is_wired:
+            return
+        if self.gauge.add(self._visit(contact)) and self._mah:
+            yield "has a new or recharged battery, by its voltage. It counts as full.", False
+        if self._days and contact.answered:
+            self.steer(learner)
+            yield from self._outlook(self._days, isinstance(contact, Reported))
+
+    def _visit(self, contact: Contact) -> Visit:
+        way: Way = "report"
+        if isinstance(contact, Polled):
+            way = "appointment" if contact.is_appointment else "poll"
+        return Visit(
+            contact.slot,
+            way,
+            contact.answered,
+            contact.threshold,
+            contact.awake_ms,
+            contact.battery_mv,
+            self._hardware.closed_share(contact.reading.values) if contact.reading else 0.5,
+        )
+
+    def _outlook(self, days: float, is_watching: bool) -> Iterator[tuple[str, bool]]:
+        tally = self.gauge.tally
+        # The first hours say little, since the node joins and its learner finds its feet.
+        seen_ma = tally.current_ma if tally.recent_ms > DAY_MS / 4 else None
+        current_ma = self._steered_ma or seen_ma or self.gauge.resting_ma
+        left_days = energy.battery_days(current_ma, max(self._mah - tally.used_mah, 0))
+        life_days, fell_short = tally.age_ms / DAY_MS + left_days, self._falls_short
+        self._falls_short = life_days < days * (_SUFFICIENT if fell_short else _SHORT)
+        goal = f"{days:,g} days on {self._mah:,g} mAh"
+        if fell_short and not self._falls_short:
+            yield f"is now expected to last {goal}.", False
+        elif self._falls_short and not fell_short:
+            life = f"at an estimated {current_ma:.3g} mA it lasts {life_days:,.1f} days"
+            yield f"cannot last {goal}: {life}. {remedy(self._node, is_watching)}", True
+
+    def _affordable_wait_ms(self, days: float) -> float:
+        """The shortest mean wait between polls that spends what is left by the last day."""
+        gauge, life_hours = self.gauge, 24 * days * _RESERVE
+        allowed_ma, age_hours = self._mah / life_hours, gauge.tally.age_ms / _HOUR_MS
+        if age_hours < life_hours:  # later, the battery has most likely been replaced unseen
+            saved_mah = allowed_ma * age_hours - gauge.tally.used_mah
+            allowed_ma += saved_mah / max(life_hours - age_hours, _LEAST_SPREAD * life_hours)
+        allowed_ma = max(allowed_ma, gauge.resting_ma * (1 + _LEAST_POLLING_SHARE))
+        short_ms, long_ms = self._waits_ms
+        while long_ms > 1.002 * short_ms:
+            middle_ms = math.sqrt(short_ms * long_ms)
+            is_enough = gauge.current_at(middle_ms) <= allowed_ma
+            short_ms, long_ms = (short_ms, middle_ms) if is_enough else (middle_ms, long_ms)
+        return float(long_ms)
+
+
+def remedy(node: NodeSpec, is_watching: bool) -> str:
+    """What would make a node last longer, where fewer polls will not."""
+    hardware = Hardware.of(node)
+    if node.sleep != "deep":
+        return 'Set sleep = "deep".'
+    if is_watching and not hardware.wakes_on_pins:
+        return 'It wakes in every slot: use a longer slot, mode = "poll" or a larger battery.'
+    if not is_watching and node.policy not in ("markov", "drift"):
+        return "Use a policy that keeps to a budget, as the default does, or a larger battery."
+    if not is_watching and "max_silence" in node.policy_options:
+        return "Lengthen max_silence, or use a larger battery."
+    assumed = "an assumed " if hardware.is_sleep_ma_assumed else ""
+    resting_ma = mean_current_ma(hardware, Usage(1, 0, 0, 0, 0))
+    return f"Use a larger battery. Even asleep it draws {assumed}{resting_ma:.3g} mA."

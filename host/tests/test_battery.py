@@ -1,0 +1,130 @@
+"""The estimate of a node's battery, and steering by it."""
+
+from dataclasses import replace
+
+import pytest
+
+from aoii.config.file import parse_testbed
+from aoii.core.battery import Gauge, Steward, Visit
+from aoii.core.energy import Hardware
+from aoii.core.events import Polled
+from aoii.core.learner import make_node_learner
+from aoii.core.readings import Reading
+from aoii.store.history import read_history
+from aoii.store.store import Store
+
+SLOT_MS, DAY_SLOTS = 60_000, 1440
+
+
+def spec(**settings):
+    node = {"id": 1, "board": "heltec-v3", "sleep": "deep", "source": {"kind": "pin", "pin": 4}}
+    top = {"slot": "60s", "radio": {"region": "EU868"}, "gateways": {"hub": {"board": "t3-s3"}}}
+    return parse_testbed(top | {"nodes": {"door": node | settings}}).nodes[0]
+
+
+def hourly(gauge, hours, awake_ms=700, battery_mv=3900):
+    """Says for each appointment whether it showed a new battery."""
+    first = gauge.last_heard.slot + 60 if gauge.last_heard else 0
+    slots = range(first, first + 60 * hours, 60)
+    return [gauge.add(Visit(slot, "appointment", True, 59, awake_ms, battery_mv)) for slot in slots]
+
+
+@pytest.fixture
+def gauge():
+    return Gauge(Hardware.of(spec()), SLOT_MS, 1000)
+
+
+def test_the_time_that_a_node_says_it_was_awake_is_what_it_pays_for(gauge):
+    slow = Gauge(Hardware.of(spec()), SLOT_MS)
+    hourly(gauge, 25)
+    hourly(slow, 25, awake_ms=2700)
+    assert slow.tally.used_mah - gauge.tally.used_mah == pytest.approx(24 * 2 * 32 / 3600)
+    assert slow.current_at(60 * SLOT_MS) == pytest.approx(slow.tally.current_ma, rel=0.01)
+    left_mah = 1000 - gauge.tally.used_mah
+    assert gauge.tally.days_left == pytest.approx(left_mah / gauge.tally.used_mah, rel=0.01)
+
+
+def test_a_day_without_a_monitor_counts_the_wakes_that_found_none(gauge):
+    hourly(gauge, 2)
+    before_mah = gauge.tally.used_mah
+    gauge.add(Visit(60 + DAY_SLOTS, "appointment", True, 59, None, 3900))
+    # A wake in every seven minutes, with a boot and three waits of 650 ms at 32 mA or more.
+    assert gauge.tally.used_mah - before_mah > 190 * 2.4 * 32 / 3600
+
+
+def test_a_pull_resistor_counts_by_the_state_that_was_read():
+    node = spec(source={"kind": "pin", "pin": 4, "pull": "up", "invert": True})
+    currents_ma = []
+    for state in (0, 1):
+        steward = Steward(node, SLOT_MS)
+        for slot in (0, 60):
+            contact = Polled(node=node, slot=slot, unix_ms=0, reading=Reading.of([state]))
+            assert not [*steward.take(contact, None)]
+        currents_ma.append(steward.gauge.tally.current_ma)
+    assert currents_ma[1] - currents_ma[0] == pytest.approx(0.073)
+
+
+def test_only_a_lasting_rise_in_voltage_is_a_new_battery(gauge):
+    for hours, battery_mv in ((9, 3700), (2, 3200), (9, 3700), (2, 4200), (9, 3850)):
+        assert not any(hourly(gauge, hours, battery_mv=battery_mv))
+    used_mah, current_ma = gauge.tally.used_mah, gauge.tally.current_ma
+    assert sum(hourly(gauge, 9, battery_mv=4150)) == 1
+    assert gauge.tally.used_mah < used_mah / 4
+    assert gauge.tally.current_ma == pytest.approx(current_ma, rel=0.01)
+
+
+def live(node, awake_ms, days):
+    """Keeps a still node's appointments until its battery is empty. Gives its age and notices."""
+    steward, learner = Steward(node, SLOT_MS), make_node_learner(node, SLOT_MS, None)
+    steward.steer(learner)
+    kept = Polled(node=node, slot=0, unix_ms=0, reading=Reading.of([0]), is_appointment=True)
+    slot, notices = 0, []
+    while steward.gauge.tally.used_mah < node.battery.mah and slot < days * DAY_SLOTS:
+        learner.observe(slot, kept.reply)
+        wait = learner.next_poll(slot + 1) - slot
+        contact = replace(kept, slot=slot, threshold=wait - 1, awake_ms=awake_ms(slot / DAY_SLOTS))
+        notices += steward.take(contact, learner)
+        slot += wait
+    return slot / DAY_SLOTS, notices
+
+
+@pytest.mark.parametrize("awake_ms", [lambda day: 700, lambda day: 700 if day < 15 else 2500])
+def test_a_battery_lasts_its_days_however_slow_the_wakes_turn_out(awake_ms):
+    days, notices = live(spec(battery={"mah": 20, "days": 30}), awake_ms, 60)
+    assert 30 <= days <= 33
+    assert notices == []
+
+
+@pytest.mark.parametrize(
+    ("settings", "remedy"),
+    [
+        ({"board": "heltec-v2"}, "Even asleep it draws 0.9 mA"),
+        ({"sleep": "light"}, 'Set sleep = "deep"'),
+        ({"policy": "fixed", "period": 2}, "keeps to a budget"),
+        ({"max_silence": "2min"}, "max_silence"),
+    ],
+)
+def test_a_battery_that_cannot_last_is_told_of_once(settings, remedy):
+    _, notices = live(spec(battery={"mah": 1000, "days": 365}, **settings), lambda day: 700, 0.3)
+    [(text, is_trouble)] = notices
+    assert is_trouble
+    assert "cannot last 365 days on 1,000 mAh" in text
+    assert remedy in text
+
+
+def test_the_tally_outlasts_restarts_and_a_new_slot_but_not_a_new_capacity(stage, tmp_path):
+    def run(slots, start_slot=0, mah=500, **top):
+        with Store(tmp_path / "store.db") as store:
+            nodes = {"door": {"sleep": "deep", "battery": {"mah": mah}}}
+            played = stage(nodes, store.open(), start_slot, **top).play(slots)
+            return played.sessions["door"].battery.gauge.tally, played.status.nodes["door"]
+
+    first, status = run(100)
+    assert status.current_ma == pytest.approx(first.used_mah * 3.6e6 / first.age_ms, rel=0.02)
+    assert status.battery_days == pytest.approx(500 / 24 / status.current_ma, rel=0.02)
+    with read_history(tmp_path / "store.db") as history:
+        assert history.tally(history.series()[0]) == first
+    assert run(0, 100)[0] == first
+    assert run(50, 200)[0].age_ms > 200 * SLOT_MS
+    assert run(0, 1000, slot="30s")[0].used_mah > first.used_mah
+    assert run(0, 300, mah=600)[0].used_mah == 0
