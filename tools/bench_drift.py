@@ -51,11 +51,12 @@ class Case(NamedTuple):
     def policy(self, **options: Any) -> Drift:
         return Drift(self.tolerances, slots_per_day=DAY_MS / self.slot_ms, **options)
 
-    def outcomes(self, appointment_slot_ms: int | None = None, **options: float) -> list[Outcome]:
-        return [
-            play(self.policy(**options), world, appointment_slot_ms=appointment_slot_ms).outcome()
+    def outcomes(self, *, by_appointment: bool = False, **options: Any) -> list[Outcome]:
+        paths = (
+            play(self.policy(**options), world, slot_ms=self.slot_ms, by_appointment=by_appointment)
             for world in map(self.world, SEEDS)
-        ]
+        )
+        return [path.outcome() for path in paths]
 
 
 def read(name: str, files: str, slot: str, tolerances: dict[str, float]) -> Case:
@@ -124,7 +125,7 @@ def against_timer(cases: Sequence[Case]) -> None:
         aoiis = [sweep.timer(period).aoii for period in periods]
         currents_ma = [mean_current_ma(node, timer_usage(node, n * case.slot_ms)) for n in periods]
         for poll_cost in SLEEPING_POLL_COSTS:
-            ours = mean_outcome(case.outcomes(case.slot_ms, poll_cost=poll_cost))
+            ours = mean_outcome(case.outcomes(by_appointment=True, poll_cost=poll_cost))
             usage = appointment_usage(node, case.slot_ms, ours.transmissions, SUCCESS)
             # A timer's current is linear in its rate of wakes. It may have any period, even
             # between two whole slots, and its AoII there is read off a power law.

@@ -190,6 +190,19 @@ def test_the_outlook_is_borne_out():
     assert abs(sum(wrongs) - chances.sum()) < 4 * sqrt(chances @ (1 - chances))
 
 
+def test_the_outlook_holds_for_a_poll_that_is_long_overdue():
+    values, policy = walk(12_000), drift()
+    chances, wrongs, slot = [], [], 0
+    while slot < 10_000:
+        policy.observe(slot, Reply(values[slot]))
+        late = slot + 4 * (policy.next_poll(slot) - slot)
+        chances.append(1 - policy.outlook(late).chance_right)
+        wrongs.append(abs(values[late] - values[slot]) > 1)
+        slot = policy.next_poll(slot)
+    # The spans overlap fourfold, which leaves about 220 independent ones: an error of 0.034.
+    assert np.mean(chances) == pytest.approx(np.mean(wrongs), abs=0.14)
+
+
 def test_the_index_reaches_the_poll_cost_when_a_poll_is_due():
     policy = drift(poll_cost=20)
     assert policy.index(0) == inf

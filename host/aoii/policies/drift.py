@@ -65,6 +65,9 @@ _RETURNS_PER_RETURN_SEEN = 2
 _INSURANCE_SHARE = 0.1
 # A forecast is not believed for more than this many times the last gap.
 _MOST_GROWTH = 4
+# The weights are learned at the ages at which it polls. Beyond those, trends turn and values come
+# back, so the hazard grows by only this power of what the causes say.
+_OVERDUE_POWER = 0.5
 _SNAPSHOT_FORMAT = 1
 _AGES = np.array(AGES[1:], float)
 
@@ -147,10 +150,13 @@ class _Source:
         exposures: Floats = np.concatenate([drifts, drifts * cubes / (1 + _TREND_BEND * cubes)])
         return self._weights[:, None] * exposures
 
-    def tabulate(self, slot: int, most_age: float) -> _Table:
+    def tabulate(self, slot: int, most_age: float, trusted_age: float = inf) -> _Table:
         """The forecast for a reading in `slot`, at least as far as `most_age`."""
         ages = _AGES[: bisect_left(AGES, most_age)]
-        wrongs = [0.0, *(-np.expm1(-self.hazards(slot, ages).sum(axis=0))).tolist()]
+        hazards = self.hazards(slot, ages).sum(axis=0)
+        if (last := bisect_left(AGES, trusted_age, 1) - 1) < len(ages):
+            hazards[last:] = hazards[last] * (hazards[last:] / hazards[last]) ** _OVERDUE_POWER
+        wrongs = [0.0, *(-np.expm1(-hazards)).tolist()]
         table = _Table(wrongs, [0.0], [0.0])
         aoii = summed_aoii = 0.0
         for start, age, before, wrong in zip(AGES, AGES[1:], wrongs, wrongs[1:], strict=False):
@@ -258,7 +264,7 @@ class Drift(PacedLearner):
         self._held_slot: int | None = None
         self._left: Reading | None = None
         """The reading before `_held`, if the values had left their tolerances in between."""
-        self._gap_slots = 0
+        self._gap_slots = self._planned_slots = 0
         self._failing_since_slot: int | None = None
         self._table: _Table | None = None
 
@@ -298,6 +304,8 @@ class Drift(PacedLearner):
             "delivered_in": self.delivered_in,
             "held": list(self._held),
             "held_slot": self._held_slot,
+            "gap_slots": self._gap_slots,
+            "planned_slots": self._planned_slots,
             "left": self._left and list(self._left),
             "failing_since_slot": self._failing_since_slot,
         }
@@ -317,6 +325,8 @@ class Drift(PacedLearner):
         self._source, self._table = _Source(self._slots_per_day), None
         self._source.restore(stored["source"])
         self.delivered_in = slot_number(stored["delivered_in"])
+        self._gap_slots = slot_number(stored["gap_slots"])
+        self._planned_slots = slot_number(stored["planned_slots"])
         self._held = reading(stored["held"])
         self._left = None if stored["left"] is None else reading(stored["left"])
         self._held_slot, self._failing_since_slot = (
@@ -348,12 +358,14 @@ class Drift(PacedLearner):
         delivery_cost = self.poll_cost * tries
         most_slots = max(_MOST_GROWTH * self._gap_slots, sqrt(2 * delivery_cost), 1)
         worth = self._source.tabulate(slot, most_slots).worth
-        cycle_slots = float(np.interp(delivery_cost, worth, AGES[: len(worth)]))
-        return ceil(min(cycle_slots, most_slots) - tries)
+        cycle_slots = min(float(np.interp(delivery_cost, worth, AGES[: len(worth)])), most_slots)
+        self._planned_slots = ceil(cycle_slots)
+        return ceil(cycle_slots - tries)
 
     def _whole_table(self) -> _Table:
         if self._table is None:
-            self._table = self._source.tabulate(self._held_slot or 0, MAX_SLOTS)
+            trusted_age = max(self._planned_slots, self._gap_slots)
+            self._table = self._source.tabulate(self._held_slot or 0, MAX_SLOTS, trusted_age)
         return self._table
 
     def _checked_reading(self, state: object) -> Reading:
