@@ -6,7 +6,7 @@ wrong in two ways: by a jump, whose hazard grows in step with the drift, or by a
 stays small until the drift nears 1. Online EM learns a weight for each of these fourteen causes
 from which readings turn out wrong. The hazards give expected AoII, and Whittle's rule the wait.
 
-The priors and memories were chosen on the recordings that docs/figures.md marks as seen.
+docs/figures.md says on which recordings the priors and memories were chosen.
 """
 
 from bisect import bisect_left
