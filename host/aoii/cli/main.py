@@ -15,6 +15,7 @@ COMMANDS = [
     "replay",
     "solve",
     "simulate",
+    "compare",
     "reproduce",
     "init",
     "plan",

@@ -97,7 +97,7 @@ class Channel:
             return chance > 0 and draw(self.seed, node, index, purpose + what) < chance * CERTAIN
 
         lost = draw(self.seed, node, index, purpose) >= one_way_chance(self.success)
-        if lost or self._in_outage(node, slot) or self._traced_loss(node, slot, direction):
+        if lost or self._in_outage(node, slot) or self.is_traced_loss(node, slot, direction):
             return []
         if happens(self.corrupt, _CORRUPTION):
             bit = draw(self.seed, node, index, purpose + _BIT) % (8 * len(packet))
@@ -117,7 +117,7 @@ class Channel:
         self._outages[node] = max(slot, known_slot), out
         return out
 
-    def _traced_loss(self, node: int, slot: int, direction: int) -> bool:
+    def is_traced_loss(self, node: int, slot: int, direction: int = UPLINK) -> bool:
         if self.link_trace is None or direction != UPLINK or slot < 0:
             return False
         return not self.link_trace[(slot + 1009 * (node - 1)) % len(self.link_trace)]

@@ -18,7 +18,7 @@ def write_csv(history: History, chosen: list[Series], file: TextIO) -> int:
     names = [value.name for series in chosen for value in series.values if value.name != "state"]
     names = list(dict.fromkeys(names))
     # A sensor may be called "slot".
-    headings = [f"value.{name}" if name in _HEADER else _as_text(name) for name in names]
+    headings = [f"value.{name}" if name in _HEADER else as_text(name) for name in names]
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow([*_HEADER, *headings])
     count = 0
@@ -29,7 +29,7 @@ def write_csv(history: History, chosen: list[Series], file: TextIO) -> int:
 
 
 def _rows(history: History, series: Series, names: list[str]) -> Iterator[tuple[Any, ...]]:
-    node = _as_text(series.name)
+    node = as_text(series.name)
     # A lone number with the name "state" has that column to itself.
     places = {value.name: index for index, value in enumerate(series.values)}
     state, *others = places.get("state", series.followed), *map(places.get, names)
@@ -38,7 +38,7 @@ def _rows(history: History, series: Series, names: list[str]) -> Iterator[tuple[
 
     def cell(values: Values, index: int | None) -> float | str | None:
         exported = None if index is None else series.values[index].exported(values[index])
-        return _as_text(exported) if isinstance(exported, str) else exported
+        return as_text(exported) if isinstance(exported, str) else exported
 
     columns = "unix_ms, slot, rssi_dbm, snr_db, battery_mv / 1000.0"
     for (values, _), unix_ms, *figures in history.readings(series, columns):
@@ -47,6 +47,6 @@ def _rows(history: History, series: Series, names: list[str]) -> Iterator[tuple[
         yield time.isoformat(" ", precision), node, cell(values, state), *figures, *cells
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """An apostrophe keeps a spreadsheet from running the name as a formula."""
     return f"'{name}" if name.startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠")) else name  # noqa: RUF001

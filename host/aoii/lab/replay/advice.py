@@ -1,7 +1,6 @@
 """What replay suggests for a recording: a tolerance, and the lines for a testbed file."""
 
 import json
-import re
 import tomllib
 from math import floor, log10
 from typing import Any
@@ -10,18 +9,16 @@ import numpy as np
 
 from aoii.config.file import parse_testbed
 from aoii.errors import UserError
+from aoii.lab.demo import numbers_node
 from aoii.lab.replay.contest import Results
-from aoii.lab.simulation.worlds import Tolerances
 from aoii.model.candidates import Floats
 from aoii.recordings.recording import Numbers
 from aoii.recordings.wording import printable
 from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
 
-_SENSOR = {"kind": "function", "file": "sensor.py"}
+_FILE = "sensor.py"
 _LONGEST_NAME = 40
-_LONGEST_UNIT = 12
-# A function's number travels as up to this many steps of its resolution, either side of 0.
-_MOST_STEPS = 8e6
+_STEPS_PER_TOLERANCE = 10
 
 
 def suggest_tolerance(values: Floats) -> float:
@@ -50,18 +47,20 @@ def toml(results: Results) -> str:
 
     tables = {"nodes.sensor": node}
     if isinstance(recording, Numbers):
-        tables["nodes.sensor.sensors"] = _number_sensors(
-            recording, results.subject.tolerances or ()
-        )
+        tolerances = results.subject.tolerances or ()
+        source = numbers_node(recording, tolerances, _FILE, _STEPS_PER_TOLERANCE)["source"]
+        tables["nodes.sensor.source"] = source
+        tables["nodes.sensor.source.values"] = source.pop("values")
     else:
         names = [name[:_LONGEST_NAME].strip() for name in recording.state_names]
         are_distinct = len({name.casefold() for name in names if name}) == len(names)
         node["states"] = names if are_distinct else len(names)
-        node["source"] = _SENSOR | ({"edges": list(recording.edges)} if recording.edges else {})
+        edges = {"edges": list(recording.edges)} if recording.edges else {}
+        node["source"] = {"kind": "function", "file": _FILE} | edges
 
     lines = [
         "# For the testbed.toml of `aoii init`, in place of its slot and its node.",
-        "# Write sensor.py to read your sensor, or name a built-in kind.",
+        f"# Write read() in {_FILE} for your sensor, or name a built-in kind.",
         f'slot = "{_duration(terms.slot_ms)}"',
     ]
     for name, table in tables.items():
@@ -72,25 +71,6 @@ def toml(results: Results) -> str:
     except UserError as error:
         lines.insert(2, f"# This needs a change before it can run. {printable(str(error))}")
     return "\n".join(lines)
-
-
-def _number_sensors(numbers: Numbers, tolerances: Tolerances) -> dict[str, Any]:
-    sensors: dict[str, Any] = {}
-    columns = zip(numbers.names, numbers.units, numbers.values.T, tolerances, strict=True)
-    for title, unit, values, tolerance in columns:
-        name = "_".join(re.findall("[a-z0-9]+", title.lower()))[:_LONGEST_NAME]
-        if not name[:1].isalpha() or name in sensors:
-            name = f"value_{len(sensors) + 1}"
-        sensor = sensors[name] = dict[str, Any](_SENSOR, function=f"read_{name}")
-        if unit and unit.isprintable() and len(unit) <= _LONGEST_UNIT:
-            sensor["unit"] = unit
-        # A tenth of the tolerance is fine enough, if that leaves room for twice the largest value.
-        wanted = 1 - floor(log10(tolerance)) if tolerance else 2
-        most = floor(log10(_MOST_STEPS / 2 / (np.abs(values).max() or 1)))
-        sensor["decimals"] = max(min(max(wanted, 0), most, 6), -6)
-        if tolerance is not None:
-            sensor["tolerance"] = tolerance
-    return sensors
 
 
 def _duration(duration_ms: int) -> str:

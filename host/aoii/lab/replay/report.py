@@ -63,7 +63,7 @@ def _row(results: Results, name: str) -> tuple[str, ...]:
     sent = outcome.transmissions * terms.slots_per_day
     return (
         f"{mark} {label(results, name)}",
-        Estimate(cost.mean, round(cost.margin or 0, 12) or None).shown(3),
+        Estimate(cost.mean, round(cost.margin or 0, 12) or None).rounded(),
         _duration(results, outcome.aoii),
         f"{outcome.wrong:.1%}",
         f"{sent:,.{0 if sent >= 100 else 1}f}",

@@ -1,6 +1,6 @@
 """Means with confidence intervals, in memory that does not grow with the runs."""
 
-from math import sqrt, tan
+from math import floor, log10, sqrt, tan
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +33,18 @@ class Estimate(NamedTuple):
         if margin is None:
             return text
         return f"{text} ± {margin:,.0f}" if 10 <= margin < 1e15 else f"{text} ± {margin:.2g}"
+
+    def rounded(self) -> str:
+        """The estimate for a table: three digits of the mean, and the margin to the same place."""
+        mean, margin = self
+        size = max(abs(mean), margin or 0)
+        if not 1e-4 <= size < 1e9:
+            return self.shown(3)
+        decimals = max(2 - floor(log10(size)), 0)
+        # A margin is never shown as 0 unless it is.
+        shown_margin = margin and max(margin, 10**-decimals)
+        interval = "" if shown_margin is None else f" ± {shown_margin:,.{decimals}f}"
+        return f"{mean:,.{decimals}f}{interval}"
 
 
 class RunningMean:

@@ -23,13 +23,16 @@ def _core_count() -> int:
 
 
 class Workers:
-    """A context manager. The default is one process a core; a count of 1 starts none."""
+    """A pool to use as a context manager. The default is a process a core, and 1 starts none."""
 
     def __init__(self, count: int | None = None) -> None:
         count = count or min(_core_count(), _MOST_BY_DEFAULT)
         self._most_queued = count * _QUEUED_PER_WORKER
         self._pool = None
         if count > 1:
+            # Each process has a core, so threads inside numpy would only get in the others' way.
+            for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"):
+                os.environ.setdefault(name, "1")
             self._pool = ProcessPoolExecutor(count, get_context("spawn"), _end_with_parent)
 
     def __enter__(self) -> Self:

@@ -1,7 +1,7 @@
 """Worlds: a source of true values, and a link that loses packets."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from math import floor, isnan, sqrt
 from random import Random
 from typing import Any, Protocol, Self
@@ -15,6 +15,8 @@ from aoii_protocol.synthetic import CERTAIN, DOWNLINK, UPLINK, SymmetricChain, d
 from aoii_protocol.timing import TRIES_PER_WAKE
 
 Tolerances = Sequence[float | None]
+# Added to a direction, these make the purpose of the draw for each try. A purpose is one byte.
+_RETRY_PURPOSES = (0, 128, 192)
 
 
 class World(Protocol):
@@ -115,25 +117,28 @@ def one_way_chance(success: float) -> int:
     return round(sqrt(success) * CERTAIN)
 
 
-class SeededWorld:
-    """The symmetric source and its link, with the same draws as on the virtual testbed."""
+class SeededLink:
+    """One node's link, which loses the first try in a slot just as the virtual testbed does."""
+
+    def __init__(self, success: float, seed: int, node: int) -> None:
+        self._arrival_chance = one_way_chance(success)
+        self._draw = partial(draw, seed, node)
+
+    def poll_lost(self, slot: int, retry: int = 0) -> bool:
+        return self._draw(slot, DOWNLINK + _RETRY_PURPOSES[retry]) >= self._arrival_chance
+
+    def reply_lost(self, slot: int, retry: int = 0) -> bool:
+        return self._draw(slot, UPLINK + _RETRY_PURPOSES[retry]) >= self._arrival_chance
+
+
+class SeededWorld(SeededLink):
+    """The symmetric source on such a link, with the same draws as the firmware makes."""
 
     tolerances = None
 
     def __init__(self, states: int, r: float, success: float, seed: int, node: int) -> None:
-        self._chain = SymmetricChain(seed, node, states, move_chance(states, r))
-        self._arrival_chance = one_way_chance(success)
-        self._seed = seed
-        self._node = node
-
-    def state_at(self, slot: int) -> int:
-        return self._chain.state_at(slot)
-
-    def poll_lost(self, slot: int, retry: int = 0) -> bool:
-        return draw(self._seed, self._node, slot, DOWNLINK + 128 * retry) >= self._arrival_chance
-
-    def reply_lost(self, slot: int, retry: int = 0) -> bool:
-        return draw(self._seed, self._node, slot, UPLINK + 128 * retry) >= self._arrival_chance
+        super().__init__(success, seed, node)
+        self.state_at = SymmetricChain(seed, node, states, move_chance(states, r)).state_at
 
 
 class JumpingWorld:
