@@ -23,6 +23,8 @@ AOII = [sys.executable, "-m", "aoii"]
 KILLS = 50
 POLLS = 1_000_000
 SLOT_MS = 60_000
+COLUMNS = """series, slot, unix_ms, answered, state, rssi_dbm, snr_db, battery_mv, expected_aoii,
+    threshold, probe_slot, probe_before, probe_after"""
 
 
 def kills(folder: Path) -> None:
@@ -54,7 +56,7 @@ def kills(folder: Path) -> None:
 def fill(path: Path, nodes: int) -> None:
     """Made-up polls, written in bulk."""
     testbed = demo_testbed(synthetic_nodes(5, [0.01] * nodes, seed=0), SLOT_MS, {})
-    with Store(path) as store:
+    with Store(path).open() as store:
         store.set_origin(SLOT_MS, start_ms := 1_767_225_600_000)
         all_series = [store.series(node, SLOT_MS) for node in testbed.nodes]
     draw = Random(0)
@@ -64,9 +66,9 @@ def fill(path: Path, nodes: int) -> None:
             for slot in range(0, 3 * (POLLS // nodes), 3):
                 heard = [draw.randrange(5), draw.randint(-110, -80), 5.25, 3900]
                 answer = [1, *heard] if draw.random() < 0.8 else [0, None, None, None, None]
-                figures = [draw.random(), 2, slot - 3, 1, 1, None]
+                figures = [draw.random(), 2, slot - 3, 1, 1]
                 rows.append((series, slot, start_ms + slot * SLOT_MS, *answer, *figures))
-            database.executemany(f"INSERT INTO contacts VALUES (?{', ?' * 13})", rows)
+            database.executemany(f"INSERT INTO contacts ({COLUMNS}) VALUES (?{', ?' * 12})", rows)
 
 
 def report(folder: Path) -> None:

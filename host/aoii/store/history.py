@@ -16,6 +16,9 @@ from aoii.store.store import stored_reading, stored_tally
 
 _GAUGED_CONTACTS = 5000
 
+ALL_SLOTS = range(-(1 << 62), 1 << 62)
+_IN_SLOTS = "series = ?1 AND slot >= ?2 AND slot < ?3"
+
 
 class Series(NamedTuple):
     id: int
@@ -77,9 +80,41 @@ class History:
         )
         return [name for (name,) in rows]
 
-    def contacts(self, series: Series, columns: str) -> Iterator[tuple[Any, ...]]:
-        query = f"SELECT {columns} FROM contacts WHERE series = ? ORDER BY slot, serial"
-        return self._database.execute(query, (series.id,))
+    def contacts(
+        self, series: Series, columns: str, slots: range = ALL_SLOTS
+    ) -> Iterator[tuple[Any, ...]]:
+        """Those in these slots. With a step, only those of the first busy slot in each step."""
+        query = f"SELECT {columns} FROM contacts WHERE {_IN_SLOTS} ORDER BY slot, serial"
+        if slots.step > 1:
+            query = f"""
+                WITH RECURSIVE steps (start) AS
+                    (SELECT ?2 UNION ALL SELECT start + {slots.step} FROM steps WHERE start < ?3)
+                SELECT {columns} FROM contacts WHERE series = ?1 AND slot IN (
+                    SELECT (SELECT min(slot) FROM contacts WHERE series = ?1 AND slot >= start
+                        AND slot < ?3) FROM steps
+                ) ORDER BY slot, serial"""
+        return self._database.execute(query, (series.id, slots.start, slots.stop))
+
+    def count(self, series: Series, slots: range) -> int:
+        query = f"SELECT count(*) FROM contacts WHERE {_IN_SLOTS}"
+        return int(self._database.execute(query, (series.id, slots.start, slots.stop)).fetchone()[0])
+
+    def extent(self, series: Series) -> tuple[int, int, int]:
+        """The slots of its first and last contacts, and the time of the last."""
+        query = "SELECT {}(slot), unix_ms FROM contacts WHERE series = ?"
+        first, last = (
+            self._database.execute(query.format(end), (series.id,)).fetchone()
+            for end in ("min", "max")
+        )
+        return first[0], *last
+
+    def last_heard_before(self, series: Series, columns: str, slot: int) -> list[tuple[Any, ...]]:
+        """The last answered contact before this slot, if there is one."""
+        return self._database.execute(
+            f"SELECT {columns} FROM contacts WHERE series = ? AND slot < ? AND answered "
+            "ORDER BY slot DESC, serial DESC LIMIT 1",
+            (series.id, slot),
+        ).fetchall()
 
     def readings(self, series: Series, columns: str) -> Iterator[tuple[Any, ...]]:
         """Each reading that has a value, followed by those columns of its contact."""

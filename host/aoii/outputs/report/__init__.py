@@ -1,1 +1,1 @@
-"""`aoii report`: a store as one HTML page with no script and no outside resource."""
+"""A store's history as charts: `aoii report`, and what the live page shares with it."""

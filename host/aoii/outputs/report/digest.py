@@ -1,117 +1,251 @@
-"""Boils one series down to a fixed number of points, however long it is."""
+"""Reduces a series, or a span of it, to curves with a bounded number of points."""
 
+import json
+import re
+from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from aoii.core.battery import Tally
+from aoii.core.readings import FAILED
 from aoii.durations import DAY_MS
 from aoii.store.history import History, Series
-from aoii_protocol.frames import Ack, Poll
+from aoii_protocol.frames import Ack, Appointment, Poll
 from aoii_protocol.packets import packet_bytes
 
 Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
 
-_COLUMNS = """slot, unix_ms, answered, state, rssi_dbm, battery_mv, expected_aoii, threshold,
-    summary NOT NULL"""
+# A value with more states than this is drawn as a number is, and not with a lane for each.
+MOST_LANES = 12
+_COLUMNS = """slot, unix_ms, answered, rssi_dbm, battery_mv, expected_aoii, threshold,
+    summary NOT NULL, appointment, state, reading"""
+# Converting one chunk holds the interpreter for about a millisecond, which a radio loop can spare.
+_CHUNK_ROWS = 1000
+_FAULT = re.compile(r'"[^"]*"')
+_CONTACTS_PER_MEAN = 4
+
+
+class Steps(NamedTuple):
+    """A quantity that holds between each two of `edges`: its least, mean and most there, or NaN."""
+
+    edges: Floats
+    low: Floats
+    mean: Floats
+    high: Floats
+
+
+class Points(NamedTuple):
+    slots: Floats
+    values: Floats
+
+
+class Course(NamedTuple):
+    """How one value went. A state also has the share of each step that it spent in each state."""
+
+    steps: Steps
+    shares: Floats | None
 
 
 @dataclass(frozen=True)
 class Digest:
-    """Each curve has a value for each of some equal stretches of time, or NaN where it has none."""
+    """Positions in time are in slots, with a fraction for a second contact within one."""
 
     series: Series
-    start_unix_ms: float
-    end_unix_ms: float
+    slots: range
+    origin_unix_ms: float
+    """When slot 0 began."""
+    sampling_slots: int
+    """If this is more than 1, only one slot's contacts in that many slots were looked at."""
     polls: int
+    """Appointments count as polls."""
     replies: int
     reports: int
-    sensor_faults: int
-    last_state: int | None
+    faults: Counter[tuple[str, str]]
+    """How often each value failed for each reason."""
+    last_values: list[float | None]
     last_heard_unix_ms: float | None
     misses: int
     """Polls since then."""
     airtime_s_per_day: float
-    battery: Tally
-    shares: Floats
-    """For each state, the share of each stretch for which the monitor held it."""
-    expected_aoii_ms: Floats
-    waits_ms: dict[int, Floats]
-    """For each state heard, the threshold chosen then."""
-    patience_ms: dict[int, Floats]
-    delivery_ratio: Floats
-    rssi_dbm: Floats
-    battery_v: Floats
-    transmissions_per_day: Floats
+    held: list[Course]
+    heard_slots: Floats
+    missed_slots: Floats
+    expected_aoii_ms: Points
+    waits_ms: dict[int | None, Points]
+    """The threshold chosen after each followed state, or under None if no state is followed."""
+    patience_ms: dict[int | None, Points]
+    delivery_ratio: Points
+    rssi_dbm: Points
+    battery_v: Points
+    contacts_per_day: Points
+
+    @property
+    def span_ms(self) -> int:
+        return len(self.slots) * self.series.slot_ms
+
+    def unix_ms(self, slot: float) -> float:
+        return self.origin_unix_ms + slot * self.series.slot_ms
 
 
-def digest(history: History, series: Series, points: int) -> Digest:
-    rows = history.contacts(series, _COLUMNS)
-    chunks = iter(lambda: list(islice(rows, 50_000)), [])
-    table = np.concatenate([np.array(chunk, dtype=float) for chunk in chunks])
-    slot, unix_ms, answered, state, rssi_dbm, battery_mv, aoii, threshold, reported = table.T
-    slot_ms = series.slot_ms
-    span_slots = slot[-1] + 1 - slot[0]
-    fine_edges = _edges(slot[0], span_slots, points)
-    # With too few contacts in a stretch, every curve would be noise.
-    edges = _edges(slot[0], span_slots, min(points, max(len(slot) // 4, 12)))
-    points = len(edges) - 1
-    stretch = np.digitize(slot, edges) - 1
-    is_report, is_reading = reported == 1, ~np.isnan(state)
+def digest(
+    history: History,
+    series: Series,
+    points: int,
+    slots: range | None = None,
+    most_contacts: int | None = None,
+) -> Digest:
+    """The digest of these slots, or of all. Past `most_contacts` it is made from a sample."""
+    first_slot, last_slot, last_unix_ms = history.extent(series)
+    slots = slots or range(first_slot, last_slot + 1)
+    slot_ms, sampling_slots = series.slot_ms, 1
+    busy = range(max(slots.start, first_slot), min(slots.stop, last_slot + 1))
+    count = history.count(series, busy)
+    if most_contacts and count > most_contacts:
+        sampling_slots = -(-len(busy) // most_contacts)
+    # The picture at the start is that of the last reading before it.
+    before = history.last_heard_before(series, _COLUMNS, slots.start)
+    rows = chain(before, history.contacts(series, _COLUMNS, busy[::sampling_slots]))
+    table, values, faults = _read(rows, series)
+    moments = _moments(table[0], table[1], slot_ms)
+    fine_edges = edges_of(slots, points)
+    held = [
+        course(moments, column, len(spec.states), fine_edges, slots.stop)
+        for spec, column in zip(series.values, values, strict=True)
+    ]
+    last_values = [next(iter(each[~np.isnan(each)][-1:].tolist()), None) for each in values]
 
-    def mean(values: Floats, among: NDArray[np.bool_] | bool = True) -> Floats:
-        known = ~np.isnan(values) & among
-        counts = np.bincount(stretch[known], minlength=points)
-        sums = np.bincount(stretch[known], values[known], minlength=points)
-        means: Floats = np.divide(sums, counts, out=np.full(points, np.nan), where=counts > 0)
-        return means
+    slot, unix_ms, answered, rssi_dbm, battery_mv, aoii, threshold, *kinds = table[:, len(before) :]
+    is_heard, is_report, is_booked = answered == 1, kinds[0] == 1, kinds[1] == 1
+    # With too few contacts behind each mean, every curve would be noise.
+    edges = edges_of(busy or slots, min(points // 2 + 1, max(len(slot) // _CONTACTS_PER_MEAN, 1)))
 
-    def by_state(values: Floats, among: NDArray[np.bool_]) -> dict[int, Floats]:
-        heard = np.unique(state[among & is_reading & ~np.isnan(values)])
-        return {int(each): mean(values, among & (state == each)) for each in heard}
+    def means(column: Floats, among: Flags | bool = True) -> Points:
+        known = ~np.isnan(column) & among
+        if known.sum() <= min(points // 2, 60):
+            return Points(slot[known], column[known])
+        return _means(slot[known], column[known], edges)
 
-    polls, replies = int((~is_report).sum()), int(answered[~is_report].sum())
-    reports = len(slot) - polls
-    airtime_ms = series.hardware.airtime_ms
-    total_airtime_ms = polls * airtime_ms(packet_bytes(Poll)) + reports * airtime_ms(
-        packet_bytes(Ack)
-    )
-    heard = np.flatnonzero(answered)
+    def by_state(column: Floats, among: Flags) -> dict[int | None, Points]:
+        if series.followed is None:
+            return {None: means(column, among)}
+        state = values[series.followed, len(before) :]
+        heard = np.unique(state[among & ~np.isnan(state + column)])
+        return {int(each): means(column, among & (state == each)) for each in heard}
+
+    polls, reports = int((~is_report).sum()), int(is_report.sum())
+    sent = {Poll: polls - is_booked.sum(), Appointment: (is_booked & is_heard).sum(), Ack: reports}
+    airtime_ms = sum(n * series.hardware.airtime_ms(packet_bytes(kind)) for kind, n in sent.items())
+    counts = np.histogram(slot, edges)[0]
+    if sampling_slots > 1:
+        spans = map(range, edges[:-1].astype(int), edges[1:].astype(int))
+        counts = np.array([history.count(series, span) for span in spans])
+    heard = np.flatnonzero(is_heard)
     return Digest(
         series=series,
-        start_unix_ms=unix_ms[-1] - (span_slots - 1) * slot_ms,
-        end_unix_ms=unix_ms[-1] + slot_ms,
+        slots=slots,
+        origin_unix_ms=last_unix_ms - last_slot * slot_ms,
+        sampling_slots=sampling_slots,
         polls=polls,
-        replies=replies,
+        replies=int((is_heard & ~is_report).sum()),
         reports=reports,
-        sensor_faults=int(answered.sum() - is_reading.sum()),
-        last_state=int(state[is_reading][-1]) if is_reading.any() else None,
+        faults=faults,
+        last_values=last_values,
         last_heard_unix_ms=unix_ms[heard[-1]] if heard.size else None,
         misses=len(slot) - 1 - int(heard.max(initial=-1)),
-        airtime_s_per_day=total_airtime_ms / 1000 * DAY_MS / (span_slots * slot_ms),
-        battery=history.tally(series),
-        shares=_shares(slot[is_reading], state[is_reading], fine_edges, len(series.state_names)),
-        expected_aoii_ms=mean(aoii * slot_ms),
-        waits_ms=by_state((threshold + 1) * slot_ms, ~is_report),
+        airtime_s_per_day=float(airtime_ms) / 1000 * DAY_MS / (len(slots) * slot_ms),
+        held=held,
+        heard_slots=_thinned(moments[len(before) :][is_heard], fine_edges),
+        missed_slots=_thinned(slot[~is_heard], fine_edges),
+        expected_aoii_ms=means(aoii * slot_ms),
+        waits_ms=by_state((threshold + 1) * slot_ms, is_heard & ~is_report),
         patience_ms=by_state(threshold * slot_ms, is_report),
-        delivery_ratio=mean(answered, ~is_report),
-        rssi_dbm=mean(rssi_dbm),
-        battery_v=mean(battery_mv / 1000),
-        transmissions_per_day=np.bincount(stretch) * DAY_MS / (np.diff(edges) * slot_ms),
+        delivery_ratio=_means(slot[~is_report], answered[~is_report], edges),
+        rssi_dbm=means(rssi_dbm),
+        battery_v=means(battery_mv / 1000),
+        contacts_per_day=Points(
+            (edges[:-1] + edges[1:]) / 2, counts * DAY_MS / (np.diff(edges) * slot_ms)
+        ),
     )
 
 
-def _edges(first_slot: float, span_slots: float, most_stretches: int) -> Floats:
-    stretches = int(min(most_stretches, span_slots))
-    return first_slot + np.round(np.linspace(0, span_slots, stretches + 1))
+def edges_of(slots: range, most_steps: int) -> Floats:
+    """Whole slots that cut the range into steps of nearly equal length."""
+    return np.round(np.linspace(slots.start, slots.stop, min(most_steps, len(slots)) + 1))
 
 
-def _shares(slots: Floats, states: Floats, edges: Floats, state_count: int) -> Floats:
-    shares = np.zeros((state_count, len(edges) - 1))
-    bounds = np.append(slots, edges[-1])
-    for state in np.unique(states):
-        held_so_far = np.append(0, np.cumsum(np.diff(bounds) * (states == state)))
-        shares[int(state)] = np.diff(np.interp(edges, bounds, held_so_far)) / np.diff(edges)
-    return shares
+def course(moments: Floats, values: Floats, states: int, edges: Floats, end: float) -> Course:
+    """The course of a value that holds from each moment to the next, and the last until `end`.
+
+    It is exact if it has no more steps than `edges` has, and is otherwise summed up between those.
+    """
+    known = ~np.isnan(values)
+    moments, values = np.maximum(moments[known], edges[0]), values[known]
+    is_new = np.diff(values, prepend=np.nan) != 0
+    bounds, values = np.append(moments[is_new], end), values[is_new]
+    lanes = range(states if states <= MOST_LANES else 0)
+    if len(values) < len(edges):
+        shares = np.array([values == state for state in lanes], float) if lanes else None
+        return Course(Steps(bounds, values, values, values), shares)
+
+    edges = np.unique(np.clip(edges, bounds[0], end))
+    lengths = np.diff(bounds)
+
+    def mean(of: Floats | Flags) -> Floats:
+        so_far = np.append(0, np.cumsum(lengths * of))
+        return np.diff(np.interp(edges, bounds, so_far)) / np.diff(edges)
+
+    firsts = np.searchsorted(bounds, edges[:-1], "right") - 1
+    lasts = values[np.searchsorted(bounds, edges[1:], "left") - 1]
+    low = np.minimum(np.minimum.reduceat(values, firsts), lasts)
+    high = np.maximum(np.maximum.reduceat(values, firsts), lasts)
+    shares = np.array([mean(values == state) for state in lanes]) if lanes else None
+    return Course(Steps(edges, low, mean(values), high), shares)
+
+
+def _read(
+    rows: Iterable[tuple[Any, ...]], series: Series
+) -> tuple[Floats, Floats, Counter[tuple[str, str]]]:
+    """A row for each column of figures, a row for each value, and the values' faults."""
+    rows, names = iter(rows), [value.name for value in series.values]
+    faults: Counter[tuple[str, str]] = Counter()
+    tables, readings = [np.empty((9, 0))], [np.empty((len(names), 0))]
+    while chunk := list(islice(rows, _CHUNK_ROWS)):
+        *figures, states, texts = zip(*chunk, strict=True)
+        tables.append(table := np.array(figures, float))
+        readings.append(values := np.full((len(names), len(chunk)), np.nan))
+        has_text = np.array([text is not None for text in texts])
+        if len(names) == 1:
+            values[0] = np.array(states, float)
+            faults[names[0], FAILED] += int((table[2] * np.isnan(values[0]))[~has_text].sum())
+        if has_text.any():
+            joined, failed = _FAULT.subn("NaN", ",".join(filter(None, texts)))
+            values[:, has_text] = np.array(json.loads(f"[{joined}]")).T
+            for text in (each for each in texts if each and '"' in each) if failed else ():
+                entries = zip(names, json.loads(text), strict=True)
+                faults.update(entry for entry in entries if isinstance(entry[1], str))
+    return np.hstack(tables), np.hstack(readings), +faults
+
+
+def _moments(slots: Floats, unix_ms: Floats, slot_ms: int) -> Floats:
+    """Each contact's slot, plus the part of a slot that has passed since the first in it."""
+    firsts = np.maximum.accumulate(np.where(np.diff(slots, prepend=-1), np.arange(len(slots)), 0))
+    moments: Floats = slots + np.clip((unix_ms - unix_ms[firsts]) / slot_ms, 0, 0.99)
+    return np.maximum.accumulate(moments)
+
+
+def _means(slots: Floats, values: Floats, edges: Floats) -> Points:
+    step = np.digitize(slots, edges[1:-1])
+    counts = np.bincount(step)
+    return Points(*(np.bincount(step, of)[counts > 0] / counts[counts > 0] for of in (slots, values)))
+
+
+def _thinned(moments: Floats, edges: Floats) -> Floats:
+    """All the moments if they are few, and else the first in each step."""
+    if len(moments) < len(edges):
+        return moments
+    return moments[np.unique(np.digitize(moments, edges), return_index=True)[1]]

@@ -1,0 +1,183 @@
+"""Which charts a digest makes, and what each shows. The report and the live page share them."""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import NamedTuple
+
+import numpy as np
+
+from aoii.config.values import ValueSpec
+from aoii.durations import DAY_MS
+from aoii.outputs.report import charts
+from aoii.outputs.report.charts import HEIGHT, Chart, Scale, Shape, Tick, TimeAxis
+from aoii.outputs.report.digest import Course, Digest, Floats, Points
+from aoii.store.history import Series
+
+_COLOURS = 6  # the style sheet has a class for each
+_LARGEST_PRINTED_MATRIX = 6
+_MOST_DOTTED_READINGS = 150
+_UNITS_MS = (("d", DAY_MS), ("h", 3_600_000), ("min", 60_000), ("s", 1000))
+
+
+class Matrix(NamedTuple):
+    """The learned chances of a move: as figures if they are few, and else as a picture."""
+
+    labels: list[str]
+    rows: list[list[float]]
+    image: str | None
+    likeliest_move: float
+
+
+class Figures(NamedTuple):
+    values: list[Chart]
+    learning: list[Chart]
+    link: list[Chart]
+    matrix: Matrix | None
+
+
+def figures_of(found: Digest, has_readouts: bool = False) -> Figures:
+    axis, series = TimeAxis(found), found.series
+    values = [
+        _value_chart(found, axis, index, has_readouts)
+        for index, held in enumerate(found.held)
+        if len(held.steps.mean)
+    ]
+
+    def plot(
+        title: str,
+        curves: dict[str, Points],
+        label: Callable[[float], str],
+        *included: float,
+        note: str = "",
+    ) -> Chart | None:
+        curves = {name: each for name, each in curves.items() if len(each.values)}
+        if not curves:
+            return None
+        scale = Scale(np.concatenate([included, *(each.values for each in curves.values())]), label)
+        chart = Chart(title, axis.ticks, scale.ticks, [], note)
+        for number, (name, points) in enumerate(curves.items()):
+            chart.shapes += charts.line(axis, scale, points, f"c{number}")
+            chart.legend |= {f"line c{number}": name} if name else {}
+        return chart
+
+    def durations(title: str, curves_ms: dict[str, Points], note: str = "") -> Chart | None:
+        unit, unit_ms = _unit(np.concatenate([[0], *(each.values for each in curves_ms.values())]))
+        curves = {name: Points(slots, ms / unit_ms) for name, (slots, ms) in curves_ms.items()}
+        return plot(title, curves, lambda value: f"{value:g} {unit}", 0, note=note)
+
+    def named(curves: dict[int | None, Points]) -> dict[str, Points]:
+        if series.followed is None:
+            return {"": curves[None]}
+        commonest = sorted(curves, key=lambda state: -len(curves[state].values))[:_COLOURS]
+        shown = series.values[series.followed].shown
+        return {shown(state or 0): curves[state] for state in curves if state in commonest}
+
+    slots, per_day = found.contacts_per_day
+    period, per_period = ("a day", per_day) if found.span_ms > DAY_MS else ("an hour", per_day / 24)
+    contacts = {"": Points(slots, per_period)} if found.polls + found.reports > 1 else {}
+    learning = [
+        durations("Wait until the next poll", named(found.waits_ms)),
+        durations("Time wrong before a report", named(found.patience_ms)),
+        durations("Expected AoII", {"": found.expected_aoii_ms}, "just before each contact"),
+        plot(f"Contacts {period}", contacts, "{:,g}".format, 0),
+    ]
+    link = [
+        plot("Polls answered", {"": found.delivery_ratio}, "{:.0%}".format, 0, 1),
+        plot("Signal", {"": found.rssi_dbm}, _number, note="dBm"),
+        plot("Battery", {"": found.battery_v}, "{:g} V".format),
+    ]
+    return Figures(values, [*filter(None, learning)], [*filter(None, link)], _matrix(series))
+
+
+def tolerance_text(spec: ValueSpec) -> str:
+    return "" if spec.is_state or spec.tolerance is None else f"± {spec.tolerance:g} {spec.unit}"
+
+
+def _value_chart(found: Digest, axis: TimeAxis, index: int, has_readouts: bool) -> Chart:
+    spec, held = found.series.values[index], found.held[index]
+    chart = Chart(spec.name, axis.ticks, [], [], tolerance_text(spec) or spec.unit)
+    if held.shares is None:
+        _draw_number(chart, found, axis, spec, held)
+    else:
+        _draw_lanes(chart, axis, spec, held)
+    for kind, name, slots in (
+        ("heard", "heard", found.heard_slots),
+        ("missed", "no answer", found.missed_slots),
+    ):
+        if len(slots):
+            chart.contacts.append(Shape(kind, charts.marks(axis, slots)))
+            chart.legend[kind] = name
+    if has_readouts:
+        chart.readouts = _readouts(found, axis, spec, held)
+    return chart
+
+
+def _draw_number(
+    chart: Chart, found: Digest, axis: TimeAxis, spec: ValueSpec, held: Course
+) -> None:
+    edges, low, mean, high = held.steps
+    slack = 0 if spec.is_state else spec.tolerance or 0
+    reach = charts.extremes(held.steps)
+
+    def label(value: float) -> str:
+        if not spec.is_state:
+            return _number(value)
+        return spec.shown(value) if 0 <= value < len(spec.states) else ""
+
+    scale = Scale(np.append(reach - slack, reach + slack), label, 10.0**-spec.decimals)
+    chart.levels, chart.legend["line held"] = scale.ticks, "held"
+    if slack:
+        chart.shapes.append(Shape("band", charts.band(axis, scale, edges, low - slack, high + slack)))
+        chart.legend["band"] = "tolerance"
+    if (low < high).any():
+        chart.shapes.append(Shape("spread", charts.band(axis, scale, edges, low, high)))
+        chart.legend["spread"] = "least to most"
+    chart.shapes.append(Shape("line held", charts.stairs(axis, scale, edges, mean)))
+    heard = found.heard_slots[found.heard_slots >= edges[0]]
+    if len(heard) <= _MOST_DOTTED_READINGS:
+        readings = Points(heard, mean[np.searchsorted(edges, heard, "right") - 1])
+        chart.shapes.append(Shape("dots held", charts.dots(axis, scale, readings)))
+
+
+def _draw_lanes(chart: Chart, axis: TimeAxis, spec: ValueSpec, held: Course) -> None:
+    assert held.shares is not None
+    chart.lanes, chart.legend["bar held"] = len(spec.states), "held"
+    height = HEIGHT / chart.lanes
+    for state, shares in enumerate(held.shares):
+        middle = HEIGHT - (state + 0.5) * height
+        chart.levels.append(Tick(round(100 * middle / HEIGHT, 2), spec.shown(state)))
+        path = charts.bars(axis, held.steps.edges, shares, middle, 0.56 * height)
+        chart.shapes.append(Shape("bar held", path))
+
+
+def _readouts(
+    found: Digest, axis: TimeAxis, spec: ValueSpec, held: Course
+) -> list[tuple[float, str]]:
+    edges, low, _, high = held.steps
+    form = "%d %b %H:%M:%S" if found.series.slot_ms < 60_000 else "%d %b %H:%M"
+    readouts = []
+    for x, slot, least, most in zip(axis.x(edges), edges, low, high, strict=False):
+        when = datetime.fromtimestamp(found.unix_ms(slot) / 1000)
+        text = " to ".join(dict.fromkeys((spec.shown(least), spec.shown(most))))
+        readouts.append((100 * x / charts.WIDTH, f"{text}, from {when:{form}}"))
+    return readouts
+
+
+def _matrix(series: Series) -> Matrix | None:
+    if series.matrix is None or series.followed is None:
+        return None
+    labels = [*map(series.values[series.followed].shown, range(len(series.state_names)))]
+    moves = np.array(series.matrix)
+    np.fill_diagonal(moves, 0)
+    is_large = len(labels) > _LARGEST_PRINTED_MATRIX
+    image = charts.heat_image(moves / (moves.max() or 1)) if is_large else None
+    return Matrix(labels, series.matrix, image, float(moves.max()))
+
+
+def _unit(durations_ms: Floats) -> tuple[str, int]:
+    most_ms = np.nanmax(durations_ms)
+    return next((unit, ms) for unit, ms in _UNITS_MS if most_ms >= 2 * ms or unit == "s")
+
+
+def _number(value: float) -> str:
+    return f"{value:,.10g}".replace("-", "−")
