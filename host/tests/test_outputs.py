@@ -1,27 +1,18 @@
-"""The live view, log lines, report and export."""
+"""The live view, log lines and the export."""
 
 import csv
-import html
 import io
 import json
-import os
 import re
-import shutil
-import subprocess
-from html.parser import HTMLParser
 
-import numpy as np
 import pytest
 from click.testing import CliRunner
 from rich.console import Console
 
 from aoii.cli.main import main
-from aoii.core.events import Polled
-from aoii.core.readings import Reading
 from aoii.core.states import SILENT
 from aoii.outputs.live_view import picture
 from aoii.outputs.log_lines import json_line, plain_line
-from aoii.outputs.report.charts import line_chart
 from aoii.store.store import Store
 
 NAME = "<script>document.title='[red]:smile:'</script>"
@@ -95,84 +86,6 @@ def test_names_stay_text_in_the_terminal_and_in_lines(played):
     }
 
 
-class Page(HTMLParser):
-    def __init__(self, source):
-        super().__init__()
-        self.tags, self.links, self.text = [], [], ""
-        self.feed(source)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append(tag)
-        self.links += [value for key, value in attributes if key in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-def test_the_report_is_one_page_that_needs_nothing_else(played, path):
-    out = path.with_name("report.html")
-    assert aoii("report", "--store", path, "--out", out).exit_code == 0
-    page = Page(out.read_text(encoding="utf-8"))
-    assert "script" not in page.tags
-    assert all(link.startswith(("#", "data:image/png")) for link in page.links)
-    polls = sum(getattr(event, "node", None) is played.testbed.nodes[0] for event in played.events)
-    stay = played.sessions[NAME].estimate.learner.matrix()[0][0]
-    headings = [
-        "State held",
-        "Expected AoII",
-        "until the next poll",
-        "before a report",
-        "Polls answered",
-        "Airtime",
-        "Battery life",
-    ]
-    for expected in (NAME, *STATES, str(polls), f"{stay:.2%}", *headings):
-        assert expected in page.text
-
-
-def test_a_browser_shows_the_report_and_runs_nothing(played, path, tmp_path):
-    browser = next(
-        filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None
-    )
-    if not browser:
-        pytest.skip("needs Chromium")
-    aoii("report", "--store", path, "--out", out := tmp_path / "report.html")
-    offline = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-    ]
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--no-first-run",
-        f"--user-data-dir={tmp_path}/profile",
-        *offline,
-    ]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    shown = subprocess.run(
-        [browser, *flags, "--dump-dom", out.as_uri()], capture_output=True, text=True, timeout=120
-    ).stdout
-    assert "<title>testbed</title>" in shown
-    assert f"<h2>{html.escape(NAME, quote=False)}</h2>" in shown
-    assert shown.count("<svg") > 12
-
-
-@pytest.mark.parametrize("slots", [0, 1, 2])
-def test_a_report_of_next_to_nothing(stage, path, slots):
-    with Store(path).open() as store:
-        stage(NODES, store).play(slots)
-    assert aoii("report", "--store", path, "--out", path.with_name("r.html")).exit_code == 0
-
-
-@pytest.mark.parametrize("spread", [0, 1e-15, 1e-3, 0.3])
-def test_the_labels_of_a_chart_differ_however_flat_its_curve(spread):
-    curve = np.array([3.9, 3.9 + spread])
-    chart = line_chart("Battery", {"": curve}, ["", "", ""], "{:.3g} V".format, (None, None))
-    assert len(set(re.findall(r"[\d.]+ V", chart))) == 3
-
-
 def test_an_export_has_every_reading_and_no_formula(played, path):
     aoii("export", "--store", path, "--out", out := path.with_name("readings.csv"))
     with out.open(encoding="utf-8-sig", newline="") as file:
@@ -201,21 +114,6 @@ def test_replay_never_merges_two_nodes_or_two_series_of_one(stage, path):
     result = aoii("replay", out, "--entity=door", "--runs=1", "--json")
     readings = [e for e in latest.events if e.node.name == "door" and e.answered]
     assert json.loads(result.stdout)["readings"] == len(readings)
-
-
-def test_the_report_shows_nodes_that_died_or_never_joined(stage, path):
-    with Store(path).open() as store:
-        played = stage({"died": {}, "absent": {}}, store)
-        for slot in range(8):
-            node = played.testbed.nodes[0]
-            reading = Reading.of(["failed"]) if slot == 1 else None
-            played.publish(
-                [Polled(node=node, slot=slot, unix_ms=played.unix_ms(), reading=reading)]
-            )
-    aoii("report", "--store", path, "--out", out := path.with_name("report.html"))
-    text = Page(out.read_text(encoding="utf-8")).text
-    assert "6 polls unanswered" in text
-    assert "Never reached: absent." in text
 
 
 @pytest.mark.parametrize("command", ["report", "export"])

@@ -14,8 +14,6 @@ from aoii.errors import UserError, suggest
 from aoii.store.schema import explained, open_for_reading
 from aoii.store.store import stored_reading, stored_tally
 
-_GAUGED_CONTACTS = 5000
-
 ALL_SLOTS = range(-(1 << 62), 1 << 62)
 _IN_SLOTS = "series = ?1 AND slot >= ?2 AND slot < ?3"
 
@@ -97,7 +95,9 @@ class History:
 
     def count(self, series: Series, slots: range) -> int:
         query = f"SELECT count(*) FROM contacts WHERE {_IN_SLOTS}"
-        return int(self._database.execute(query, (series.id, slots.start, slots.stop)).fetchone()[0])
+        return int(
+            self._database.execute(query, (series.id, slots.start, slots.stop)).fetchone()[0]
+        )
 
     def extent(self, series: Series) -> tuple[int, int, int]:
         """The slots of its first and last contacts, and the time of the last."""
@@ -122,8 +122,8 @@ class History:
             if (reading := stored_reading(state, entries)).has_value:
                 yield reading, *rest
 
-    def tally(self, series: Series) -> Tally:
-        """The monitor's estimate of the battery, or one made now if it kept none."""
+    def tally(self, series: Series, most_contacts: int = 5000) -> Tally:
+        """The monitor's estimate of the battery, or else one made from the last contacts."""
         query = "SELECT max(tally) FROM batteries WHERE series = ?"
         if tally := stored_tally(self._database.execute(query, (series.id,)).fetchone()[0]):
             return tally
@@ -132,7 +132,7 @@ class History:
             "SELECT slot, CASE WHEN summary NOT NULL THEN 'report' WHEN appointment THEN "
             "'appointment' ELSE 'poll' END, answered, threshold, awake_ms, battery_mv "
             "FROM contacts WHERE series = ? ORDER BY slot DESC, serial DESC LIMIT ?",
-            (series.id, _GAUGED_CONTACTS if series.hardware.radio else 0),
+            (series.id, most_contacts if series.hardware.radio else 0),
         )
         for row in reversed(rows.fetchall()):
             gauge.add(Visit(*row))

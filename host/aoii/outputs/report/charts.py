@@ -75,17 +75,17 @@ class Scale:
     ) -> None:
         least, most = float(np.nanmin(values)), float(np.nanmax(values))
         # A curve that is all but flat must not be stretched until its labels are all alike.
-        rough = max((most - least) / 4, least_step or abs(most) / 200) or 1
+        lacking = max(2 * (least_step or abs(most) / 100 or 1) - (most - least), 0)
+        least -= lacking / 2 if least else 0
+        self._top = most + (lacking / 2 if least else lacking)
+        self._span = self._top - least
+        rough = max(self._span / 5, least_step)
         unit = 10.0 ** math.floor(math.log10(rough))
         step = next(unit * each for each in (1, 2, 5, 10) if unit * each >= rough * (1 - 1e-9))
-        first = math.floor(least / step + 1e-9)
-        steps = max(math.ceil(most / step - 1e-9) - first, 1)
-        if most - least < step / 2 and first:
-            first, steps = first - 1, steps + 1
-        self._top, self._span = (first + steps) * step, steps * step
+        rounds = range(math.ceil(least / step - 1e-9), math.floor(self._top / step + 1e-9) + 1)
         self.ticks = [
-            Tick(round(100 - 100 * n / steps, 2), label(round((first + n) * step, 12)))
-            for n in range(steps + 1)
+            Tick(round(100 * (self._top - n * step) / self._span, 2), label(n * step))
+            for n in rounds
         ]
 
     def y(self, values: Floats) -> list[int]:

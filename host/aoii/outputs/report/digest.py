@@ -25,9 +25,9 @@ MOST_LANES = 12
 _COLUMNS = """slot, unix_ms, answered, rssi_dbm, battery_mv, expected_aoii, threshold,
     summary NOT NULL, appointment, state, reading"""
 # Converting one chunk holds the interpreter for about a millisecond, which a radio loop can spare.
-_CHUNK_ROWS = 1000
+_CHUNK_ROWS = 500
 _FAULT = re.compile(r'"[^"]*"')
-_CONTACTS_PER_MEAN = 4
+_CONTACTS_PER_MEAN = 8
 
 
 class Steps(NamedTuple):
@@ -197,7 +197,7 @@ def course(moments: Floats, values: Floats, states: int, edges: Floats, end: flo
 
     def mean(of: Floats | Flags) -> Floats:
         so_far = np.append(0, np.cumsum(lengths * of))
-        return np.diff(np.interp(edges, bounds, so_far)) / np.diff(edges)
+        return np.asarray(np.diff(np.interp(edges, bounds, so_far)) / np.diff(edges))
 
     firsts = np.searchsorted(bounds, edges[:-1], "right") - 1
     lasts = values[np.searchsorted(bounds, edges[1:], "left") - 1]
@@ -241,7 +241,9 @@ def _moments(slots: Floats, unix_ms: Floats, slot_ms: int) -> Floats:
 def _means(slots: Floats, values: Floats, edges: Floats) -> Points:
     step = np.digitize(slots, edges[1:-1])
     counts = np.bincount(step)
-    return Points(*(np.bincount(step, of)[counts > 0] / counts[counts > 0] for of in (slots, values)))
+    return Points(
+        *(np.bincount(step, of)[counts > 0] / counts[counts > 0] for of in (slots, values))
+    )
 
 
 def _thinned(moments: Floats, edges: Floats) -> Floats:

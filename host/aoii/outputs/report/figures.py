@@ -127,7 +127,9 @@ def _draw_number(
     scale = Scale(np.append(reach - slack, reach + slack), label, 10.0**-spec.decimals)
     chart.levels, chart.legend["line held"] = scale.ticks, "held"
     if slack:
-        chart.shapes.append(Shape("band", charts.band(axis, scale, edges, low - slack, high + slack)))
+        chart.shapes.append(
+            Shape("band", charts.band(axis, scale, edges, low - slack, high + slack))
+        )
         chart.legend["band"] = "tolerance"
     if (low < high).any():
         chart.shapes.append(Shape("spread", charts.band(axis, scale, edges, low, high)))

@@ -16,6 +16,8 @@ from aoii.store.history import History, Series
 _POINTS_IN_ALL = 15_000
 _LEAST_POINTS, _MOST_POINTS = 24, 500
 _MOST_NOTICES = 50
+# Where the store has no estimate of a battery, one is made from a share of this many contacts.
+_GAUGED_IN_ALL = 10_000
 
 
 def templates(*packages: str) -> Environment:
@@ -58,7 +60,7 @@ def render(history: History, chosen: list[Series], title: str) -> str:
             made_unix_ms=1000 * datetime.now().timestamp(),
             digests=[digest(history, series, points) for series in chosen],
             figures_of=figures_of,
-            battery_of=history.tally,
+            battery_of=lambda series: history.tally(series, _GAUGED_IN_ALL // len(chosen)),
             assumed_mah=BATTERY_MAH,
             never_reached=history.never_reached(),
             notices=history.last_notices(_MOST_NOTICES),

@@ -1,0 +1,99 @@
+"""A played testbed with awkward names, and Debian's Chromium to show its pages."""
+
+import math
+import os
+import shutil
+from html.parser import HTMLParser
+
+import pytest
+
+from aoii.store.store import Store
+from aoii_protocol import values
+
+NAME = "<script>document.title='[red]:smile:'</script>"
+STATES = ["=1+1", '<img src=x>, "b"', "[/bold] é"]
+SENSORS = {
+    "air": {"kind": "bme280", "sda": 41, "scl": 42, "tolerance": {"temperature": 0.3}},
+    "level": {"kind": "adc", "pin": 2, "edges_mv": [500, 1500]},
+}
+NODES = {
+    NAME: {"states": STATES, "sleep": "deep"},
+    "gate": {"mode": "watch"},
+    "tank": {"states": 20},
+    "greenhouse": {"sensors": SENSORS, "sleep": "deep", "battery": {"mah": 3000}},
+}
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
+
+def greenhouse_codes(specs, slot):
+    """The humidity fails its checksum for an hour."""
+    truth = 21.7 + 4 * math.sin(slot / 100), 55, 1013, slot // 200 % 3
+    codes = [spec.encode(value) for spec, value in zip(specs, truth, strict=True)]
+    if 300 <= slot < 360:
+        codes[1] = values.fault_code(values.BAD_CHECKSUM, specs[1].width)
+    return codes
+
+
+@pytest.fixture(scope="module")
+def played(stage, tmp_path_factory):
+    """Ten hours of it. The store, at `played.path`, stays open as it does while a monitor runs."""
+    path = tmp_path_factory.mktemp("played") / "testbed.db"
+    with Store(path).open() as store:
+        played = stage(NODES, store)
+        node = played.nodes["greenhouse"]
+        node.codes = lambda slot: greenhouse_codes(node.spec.values, slot)
+        played.play(600).save_learners()
+        played.path, played.awkward = path, played.testbed.nodes[0]
+        yield played
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(source)
+        self.text = " ".join(self.text.split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.fixture(scope="session")
+def parse():
+    return Page
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Finds a program on PATH. Without it a test is skipped, and in CI it fails."""
+
+    def find(*names):
+        if found := next(filter(None, map(shutil.which, names)), None):
+            return found
+        return (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {names[0]}")
+
+    return find
+
+
+@pytest.fixture(scope="session")
+def browser(program):
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = program("chromium", "chromium-browser", "google-chrome")
+    flags = ["--headless", "--disable-gpu", "--no-first-run", *OFFLINE]
+    for flag in flags + ["--no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
+    # With the driver's path given, Selenium looks for nothing on the network.
+    with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
+        yield driver

@@ -1,0 +1,144 @@
+"""The report, and the digests and charts that the live page shares with it."""
+
+import re
+from datetime import datetime
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from aoii.cli.main import main
+from aoii.core.events import Polled, Reported
+from aoii.core.readings import Reading
+from aoii.outputs.report.charts import Scale, _round_times
+from aoii.outputs.report.digest import course, digest, edges_of
+from aoii.outputs.report.figures import figures_of
+from aoii.store.history import read_history
+from aoii.store.store import Store
+
+
+def report(path):
+    out = path.with_name("report.html")
+    result = CliRunner().invoke(main, ["report", f"--store={path}", f"--out={out}"])
+    assert result.exit_code == 0, result.exception
+    return out
+
+
+def digest_of(path, name, *arguments):
+    with read_history(path) as history:
+        return digest(history, history.series((name,))[0], *arguments)
+
+
+def contacts_of(played, name):
+    return [event for event in played.events if event.node.name == name]
+
+
+def test_the_report_is_one_page_that_needs_nothing_else(played, parse):
+    page, node = parse(report(played.path).read_text(encoding="utf-8")), played.awkward
+    assert "script" not in page.tags
+    assert all(link.startswith(("#", "data:image/png")) for link in page.links)
+    stay = played.sessions[node.name].estimate.learner.matrix()[0][0]
+    headings = ["Expected AoII", "until the next poll", "before a report", "Polls answered"]
+    for expected in (node.name, *node.state_names, f"{stay:.2%}", *headings, "Battery life"):
+        assert expected in page.text
+
+
+def test_numbers_come_with_units_tolerances_and_faults(played, parse):
+    text = parse(report(played.path).read_text(encoding="utf-8")).text
+    contacts, specs = contacts_of(played, "greenhouse"), played.testbed.node("greenhouse").values
+    faults = sum(bool(each.reading and each.reading.faults[1]) for each in contacts)
+    assert faults
+    assert f"air.humidity bad checksum ({faults})" in text
+    assert "air.temperature ± 0.3 °C" in text
+    for spec, value in zip(specs, played.status.nodes["greenhouse"].values, strict=True):
+        assert f"{spec.name} {spec.shown(value)}" in text
+    assert all(label in text for label in specs[3].labels)
+    assert all(each.is_appointment for each in contacts)
+    assert digest_of(played.path, "greenhouse", 100).polls == len(contacts)
+
+
+def test_a_browser_shows_the_report_and_runs_nothing(played, browser):
+    browser.get(report(played.path).as_uri())
+    assert browser.title == "testbed"
+    assert played.awkward.name in [each.text for each in browser.find_elements("tag name", "h2")]
+    assert len(browser.find_elements("css selector", "svg.plot")) > 12
+
+
+@pytest.mark.parametrize("slots", [0, 1, 2])
+def test_a_report_of_next_to_nothing(stage, tmp_path, slots):
+    with Store(path := tmp_path / "testbed.db").open() as store:
+        stage({"door": {}, "gate": {"mode": "watch"}, "tank": {"states": 20}}, store).play(slots)
+    assert ('class="dots' in report(path).read_text(encoding="utf-8")) == bool(slots)
+
+
+def test_the_report_shows_nodes_that_died_or_never_joined(stage, tmp_path, parse):
+    with Store(path := tmp_path / "testbed.db").open() as store:
+        played = stage({"died": {}, "absent": {}}, store)
+        for slot in range(8):
+            reading = Reading.of(["failed"]) if slot == 1 else None
+            node = played.testbed.nodes[0]
+            played.publish([Polled(node=node, slot=slot, unix_ms=0, reading=reading)])
+    text = parse(report(path).read_text(encoding="utf-8")).text
+    assert "6 polls unanswered" in text
+    assert "state failed (1)" in text
+    assert "Never reached: absent." in text
+
+
+def test_a_door_that_opens_and_shuts_within_a_slot_leaves_a_mark(stage, tmp_path):
+    with Store(path := tmp_path / "testbed.db").open() as store:
+        played = stage({"door": {"mode": "watch"}}, store)
+        for slot, serial, state in (0, 0, 0), (5000, 0, 2), (5000, 1, 0), (9000, 0, 0):
+            times = {"slot": slot, "serial": serial, "unix_ms": 60_000 * slot + 3000 * serial}
+            node, reading = played.testbed.nodes[0], Reading.of([state])
+            played.publish([Reported(node=node, reading=reading, summary=0, **times)])
+    shut, ajar, opened = figures_of(digest_of(path, "door", 100)).values[0].shapes
+    assert (shut.path.count("M"), ajar.path, opened.path.count("M")) == (2, "", 1)
+
+
+def test_a_span_starts_with_the_value_held_from_before(played):
+    readings = [each for each in contacts_of(played, "greenhouse") if each.reading]
+    before, after = next(pair for pair in pairwise(readings) if pair[1].slot > pair[0].slot + 2)
+    found = digest_of(played.path, "greenhouse", 100, range(before.slot + 1, after.slot + 1))
+    assert found.held[0].steps.edges.tolist() == [before.slot + 1, after.slot, after.slot + 1]
+    assert found.held[0].steps.mean.tolist() == [each.reading.values[0] for each in (before, after)]
+    assert found.replies == 1
+
+
+def test_a_sample_spans_the_whole_and_still_counts_every_contact(played):
+    whole, sample = (digest_of(played.path, "tank", 8, range(600), most) for most in (None, 20))
+    assert (whole.sampling_slots, sample.sampling_slots) == (1, 30)
+    assert 15 <= sample.polls <= 20 < whole.polls
+    assert sample.heard_slots[0] < 100 < 500 < sample.heard_slots[-1]
+    assert sample.contacts_per_day.values.mean() == pytest.approx(
+        whole.contacts_per_day.values.mean(), rel=0.02
+    )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_course_agrees_with_the_value_of_each_slot(seed):
+    random = np.random.default_rng(seed)
+    moments = np.union1d([0], random.integers(0, 200, 150)).astype(float)
+    values = random.integers(0, 4, len(moments)).astype(float)
+    steps, shares = course(moments, values, 4, edges_of(range(200), 20), 200)
+    by_slot = values[np.searchsorted(moments, np.arange(200), "right") - 1].reshape(20, 10)
+    assert steps.low.tolist() == by_slot.min(axis=1).tolist()
+    assert steps.high.tolist() == by_slot.max(axis=1).tolist()
+    assert steps.mean == pytest.approx(by_slot.mean(axis=1))
+    assert shares[2] == pytest.approx((by_slot == 2).mean(axis=1))
+
+
+@pytest.mark.parametrize("spread", [0, 1e-15, 1e-3, 0.3, 1e7])
+@pytest.mark.parametrize("level", [0, 3.9, -90])
+def test_a_scale_holds_its_values_and_its_labels_differ(level, spread):
+    scale = Scale(values := np.array([level, level + spread]), "{:g}".format)
+    assert 2 <= len({tick.label for tick in scale.ticks}) == len(scale.ticks) <= 6
+    assert all(0 <= y <= 400 for y in scale.y(values))
+
+
+@pytest.mark.parametrize("span_s", [3, 60, 3600, 86_400, 7e5, 3e6, 8e6, 3.2e7, 3e8, 2e9])
+def test_any_span_has_a_few_round_times(span_s):
+    start_ms = 1000 * datetime(2026, 3, 5, 7, 11, 13).timestamp()
+    labels = [label for _, label in _round_times(start_ms, start_ms + 1000 * span_s)]
+    assert 2 <= len(labels) <= 7
+    assert all(re.fullmatch(r"[\d:]+|(\d+ )?[A-Z][a-z]+", label) for label in labels)
