@@ -1,12 +1,14 @@
 """When a node that the host cannot reach calls: at once, and then ever more rarely."""
 
 from aoii_protocol.synthetic import CALL, draw
+from aoii_protocol.timing import LONGEST_BACKOFF_MS
 
-LONGEST_CALL_GAP_MS = 600_000
 _SHORTEST_CALL_GAP_MS = 4000
 
 
 class Calls:
+    """The time of the next call. Only an order from the host starts the back-off afresh."""
+
     KEPT = ("due_ms", "_lost_since_ms")
 
     def __init__(self, node: int) -> None:
@@ -21,13 +23,15 @@ class Calls:
             self._lost_since_ms = now_ms
             self.due_ms = self._scattered_ms(now_ms, _SHORTEST_CALL_GAP_MS // 2)
 
-    def unanswered_at(self, at_ms: int, least_gap_ms: int) -> None:
+    def unanswered_at(self, at_ms: int, least_gap_ms: int, slot_ms: int) -> None:
         gap_ms = max((at_ms - self._lost_since_ms) // 8, _SHORTEST_CALL_GAP_MS)
-        half_ms = max(min(gap_ms, LONGEST_CALL_GAP_MS), least_gap_ms) // 2
+        half_ms = max(min(gap_ms, max(LONGEST_BACKOFF_MS, slot_ms)), least_gap_ms) // 2
         self.due_ms = self._scattered_ms(at_ms + half_ms, half_ms)
 
     def put_off(self, until_ms: int) -> None:
-        self._lost_since_ms = self.due_ms = until_ms
+        if self.due_ms is None:
+            self._lost_since_ms = until_ms
+        self.due_ms = until_ms
 
     def _scattered_ms(self, from_ms: int, span_ms: int) -> int:
         """Keeps nodes that lost touch together from calling together."""

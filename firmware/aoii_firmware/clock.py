@@ -1,4 +1,4 @@
-"""Time since power-on, and waiting for it to pass."""
+"""Time since power-on, corrected for the error of the sleep clock, and waiting for it to pass."""
 
 import io
 import select
@@ -7,6 +7,7 @@ import time
 import machine
 
 _POLL_REQUEST = 3  # MP_STREAM_POLL
+_MILLION = 1_000_000
 
 
 class Signal(io.IOBase):
@@ -25,13 +26,25 @@ class Signal(io.IOBase):
 
 
 class Clock:
-    """Milliseconds that never wrap. All waiting goes through here, and feeds the watchdog."""
+    """Milliseconds that never wrap. All waiting goes through here, and feeds the watchdog.
+
+    A crystal keeps time while the processor runs, and a poor RC oscillator while it sleeps. So
+    only time spent asleep is corrected, by `rate_ppm`: how fast that oscillator is known to run.
+    """
+
+    KEPT = ("rate_ppm", "slept_ms")
 
     def __init__(self, watchdog_ms: int) -> None:
-        self._watchdog = machine.WDT(timeout=watchdog_ms)
-        self._longest_wait_ms = watchdog_ms // 2
+        self._longest_watchdog_ms = watchdog_ms
+        self.set_watchdog(None)
         self._ticks = time.ticks_ms()
-        self._now_ms = 0
+        self._now_ms = self.rate_ppm = self.slept_ms = 0
+        self.alarm: Signal | None = None  # once it is set, `wait` acts as if its time were up
+
+    def set_watchdog(self, timeout_ms: int | None) -> None:
+        """Sets how long the firmware may hang while awake. None is as long as the settings say."""
+        self._watchdog_ms = timeout_ms or self._longest_watchdog_ms
+        self._watchdog = machine.WDT(timeout=self._watchdog_ms)
 
     def now_ms(self) -> int:
         ticks = time.ticks_ms()
@@ -39,32 +52,53 @@ class Clock:
         self._ticks = ticks
         return self._now_ms
 
-    def skip(self, duration_ms: int) -> None:
-        """Counts time in which the ticks did not run: those before a deep sleep ended."""
-        self._now_ms += duration_ms
+    def sleep_clock_ms(self, duration_ms: int) -> int:
+        """What the sleep clock counts in so much true time, rounded up."""
+        return duration_ms - duration_ms * -self.rate_ppm // _MILLION
+
+    def resume(self, slept_at_ms: int, counted_ms: int, awake_ms: int) -> None:
+        """Sets the time after a sleep that the sleep clock counted, and so long awake since."""
+        asleep_ms = counted_ms * _MILLION // (_MILLION + self.rate_ppm)
+        self.slept_ms += asleep_ms
+        self._ticks = time.ticks_ms()
+        self._now_ms = slept_at_ms + asleep_ms + awake_ms
 
     def wait(self, events: "select.poll", until_ms: int | None) -> bool:
         """Blocks until one of `events` is ready (True) or the deadline has come (False)."""
+        alarm = self.alarm
         while True:
-            stretch_ms = self._next_stretch_ms(until_ms)
-            if events.poll(stretch_ms):
+            if alarm:
+                events.register(alarm, select.POLLIN)
+            is_ready = events.poll(self._stretch_ms(until_ms, self._watchdog_ms))
+            if alarm:
+                events.unregister(alarm)
+                if alarm.is_set:
+                    return False
+            if is_ready:
                 return True
             if until_ms is not None and self.now_ms() >= until_ms:
                 return False
 
     def pause(self, until_ms: int, light_sleep: bool) -> None:
-        while True:
-            stretch_ms = self._next_stretch_ms(until_ms)
-            if not stretch_ms:
-                return
+        while self.now_ms() < until_ms:
             if light_sleep:
-                machine.lightsleep(stretch_ms)
+                self.doze(until_ms)
             else:
-                time.sleep_ms(stretch_ms)
+                time.sleep_ms(self._stretch_ms(until_ms, self._watchdog_ms))
 
-    def _next_stretch_ms(self, until_ms: int | None) -> int:
+    def doze(self, until_ms: int) -> None:
+        """Sleeps lightly once: to the deadline, or until a pin or the watchdog needs the node."""
+        awake_watchdog_ms = self._watchdog_ms
+        self.set_watchdog(None)
+        stretch_ms = self._stretch_ms(until_ms, self._watchdog_ms)
+        slept_at_ms = self._now_ms
+        if stretch_ms:
+            machine.lightsleep(self.sleep_clock_ms(stretch_ms))
+        self.resume(slept_at_ms, self.now_ms() - slept_at_ms, 0)
+        self.set_watchdog(awake_watchdog_ms)
+
+    def _stretch_ms(self, until_ms: int | None, watchdog_ms: int) -> int:
         self._watchdog.feed()
         now_ms = self.now_ms()
-        if until_ms is None:
-            return self._longest_wait_ms
-        return max(0, min(until_ms - now_ms, self._longest_wait_ms))
+        longest_ms = watchdog_ms // 2
+        return longest_ms if until_ms is None else max(0, min(until_ms - now_ms, longest_ms))

@@ -10,35 +10,30 @@ import os
 
 from aoii_protocol.frames import (
     BOOT_BYTES,
+    NUMBERED_BYTES,
     SERIAL_BYTES,
-    Accept,
-    Ack,
+    Book,
     Call,
     Frame,
     Join,
     Poll,
     Sync,
+    Tune,
     Watch,
+    Welcome,
 )
-from aoii_protocol.packets import (
-    Sealer,
-    counter_of,
-    counter_stamp,
-    join_key,
-    session_key,
-    stamp_of,
-)
+from aoii_protocol.packets import Sealer, counter_of, join_key, session_key, stamp_of
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 _BOOT_FILE = "aoii_boots"
-_FROM_HOST = (Poll, Sync, Watch)
+_ORDERS = (Poll, Sync, Watch, Book)
 
 
 def count_boot() -> int:
-    """The one flash write of a power-on. Flashing starts the count at a random number."""
+    """Counts this power-on in the flash. Flashing starts the count at a random number."""
     with open(_BOOT_FILE) as file:
         boot = int(file.read()) + 1
     with open(_BOOT_FILE + ".new", "w") as file:
@@ -48,54 +43,69 @@ def count_boot() -> int:
 
 
 class Session:
+    """One session key, with the counters that keep the frames under it fresh."""
+
     def __init__(self, node: int, key: bytes, serial: int, terms: Join) -> None:
         self.serial = serial
         self.terms = terms
-        self.counter = -1
+        self.sealer = Sealer(node, key)
+        self.counter = -1  # of the newest order
         self._kinds_seen = 0  # at that counter, a bit for each
-        self.next_watch = 0
-        """The first counter in whose turn the node has not watched. It never goes back."""
+        # Numbered stamps, as integers: the least that a Tune may have, and the node's next own.
+        self._next_tune = self._next_own = 0
         self._key = key
-        self._sealer = Sealer(node, key)
+
+    @property
+    def free_counter(self) -> int:
+        """The least counter that the node can still stamp a frame of its own with."""
+        return self._next_own >> 8
+
+    def next_stamp(self, counter: int) -> bytes:
+        """A numbered stamp that is newer than all before it."""
+        stamp = max(counter << 8, self._next_own)
+        self._next_own = stamp + 1
+        return stamp.to_bytes(NUMBERED_BYTES, "big")
 
     def open(self, packet: bytes) -> Frame | None:
-        """The frame, if it is the host's and newer than all before it."""
-        frame = self._sealer.open(packet)
+        """An order or a piece of tuning, if it is the host's and newer than all before it."""
+        frame = self.sealer.open(packet)
+        if isinstance(frame, Tune):
+            stamp = int.from_bytes(stamp_of(packet), "big")
+            if stamp < self._next_tune:
+                return None
+            self._next_tune = stamp + 1
+            return frame
         # The node's own packets are under this key too, and may be played back to it.
-        if not isinstance(frame, _FROM_HOST):
+        if not isinstance(frame, _ORDERS):
             return None
-        return self._if_fresh(frame, counter_of(packet))
-
-    def open_ack(self, packet: bytes, counter: int) -> Frame | None:
-        """Of the report with this counter."""
-        frame = self._sealer.open(packet, counter_stamp(counter))
-        return self._if_fresh(frame, counter) if isinstance(frame, Ack) else None
-
-    def _if_fresh(self, frame: Frame, counter: int) -> Frame | None:
-        if counter > self.counter:
-            self.counter = counter
-            self._kinds_seen = 0
+        counter = counter_of(packet)
+        self.outdate(counter)
         if counter < self.counter or self._kinds_seen >> frame.KIND & 1:
             return None
         self._kinds_seen |= 1 << frame.KIND
         return frame
 
-    def seal(self, frame: Frame, counter: int) -> bytes:
-        return self._sealer.seal(frame, counter_stamp(counter))
+    def outdate(self, counter: int) -> None:
+        """Refuses orders before this counter from now on, such as one that was held back."""
+        if counter > self.counter:
+            self.counter = counter
+            self._kinds_seen = 0
 
     def save(self) -> "list[Any]":
         key = binascii.hexlify(self._key).decode()
-        counters = [self.counter, self._kinds_seen, self.next_watch]
+        counters = [self.counter, self._kinds_seen, self._next_tune, self._next_own]
         return [key, self.serial, self.terms.values(), counters]
 
     @staticmethod
     def restored(node: int, saved: "list[Any]") -> "Session":
         session = Session(node, binascii.unhexlify(saved[0]), saved[1], Join(*saved[2]))
-        session.counter, session._kinds_seen, session.next_watch = saved[3]
+        session.counter, session._kinds_seen, session._next_tune, session._next_own = saved[3]
         return session
 
 
 class Keyring:
+    """The node's key, the session in use, and the one that it has offered."""
+
     def __init__(self, node: int, key: bytes) -> None:
         self._node = node
         self._key = key
@@ -106,7 +116,7 @@ class Keyring:
         self.session: Session | None = None
         self.offered: Session | None = None
 
-    def accept(self, packet: bytes, answer: Accept) -> bytes | None:
+    def accept(self, packet: bytes, answer: Welcome) -> bytes | None:
         """The answer to a join packet, unless that is forged or a copy of a recent one."""
         terms = self._sealer.open(packet)
         if not isinstance(terms, Join) or stamp_of(packet) in self._challenges:

@@ -1,68 +1,85 @@
-"""A watching node's turns: it senses in each, and reports when its `Watcher` says so."""
+"""The mode of a node that senses in each of its turns, and reports when its `Watcher` says so."""
 
-from aoii_firmware.keyring import Session
+from aoii_firmware.mode import LOST, POLLED, WATCHING, Speaker
 from aoii_firmware.sleep import put_back, values_of
-from aoii_firmware.turns import Turns
-from aoii_protocol.frames import MAX_COUNTER, Ack
+from aoii_protocol.frames import Ack, Change, Watch
 from aoii_protocol.synthetic import CALL, draw
-from aoii_protocol.watch import MAX_TRIES, Watcher
+from aoii_protocol.timing import longest_backoff_slots
+from aoii_protocol.values import fault_of
+from aoii_protocol.watch import MAX_TRIES, Labels, Watcher
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
 
-class Watching:
-    KEPT = ("_tries", "_reported", "_reported_ms")
+class Watching(Speaker):
+    """Tries once a slot, as the simulation does, and calls if the host seems to be gone."""
 
-    def __init__(self, node: int, session: Session, turns: Turns, heartbeat_slots: int) -> None:
-        self._node = node
-        self._session = session
-        self._turns = turns
-        self._heartbeat_slots = heartbeat_slots
-        self.watcher = Watcher(heartbeat_slots)
-        self._tries = self._reported = self._reported_ms = 0
-        self.is_over = False
-        """The host has ended the watch, or seems to be gone."""
+    ID = WATCHING
+    ANSWER = Ack
+    KEPT = Speaker.KEPT + ("_heartbeat_slots", "_next")
 
-    def due_ms(self) -> int:
-        counter = self._session.next_watch
-        due_ms = self._turns.start_ms(counter)
+    _next = 0  # the first counter in whose turn the node has not sensed
+
+    def obey(self, order: Watch, counter: int) -> None:
+        self._heartbeat_slots = order.heartbeat_slots
+        self._next = max(counter, self._next, self._node.session.free_counter)
+        self._tries, self._stamp = 0, b""
+        self._start()
+
+    def due_ms(self, now_ms: int) -> int:
+        node = self._node
+        due_ms = node.turns.start_ms(self._next)
         if self._tries:  # it may have collided, with a node that will try again too
-            due_ms += draw(0, self._node, counter, CALL) % (self._turns.slot_ms // 4 + 1)
+            due_ms += draw(0, node.id, self._next, CALL) % (node.turns.slot_ms // 4 + 1)
         return due_ms
 
-    def take_turn(self, now_ms: int) -> int:
-        """Its counter. Turns that have passed are not made up."""
-        counter = self._session.next_watch
-        while now_ms >= self._turns.start_ms(counter + 1):
-            counter += 1
-        self._session.next_watch = counter + 1
-        return counter
-
-    def must_report(self, counter: int, state: int) -> bool:
-        is_due = self.watcher.sense(counter, state)
-        self.is_over = counter > MAX_COUNTER or (is_due and self._tries >= MAX_TRIES)
-        return is_due and not self.is_over
-
-    def reported(self, counter: int, at_ms: int) -> None:
-        self._tries += 1
-        self._reported = counter
-        self._reported_ms = at_ms
-
-    def take_ack(self, packet: bytes) -> bool:
-        ack = self._session.open_ack(packet, self._reported) if self._tries else None
-        if not isinstance(ack, Ack):
-            return False
-        self._tries = 0
-        self._turns.mark(self._reported, self._reported_ms - ack.late_ms)
-        self.watcher.acknowledged(self._reported, ack.patience_slots)
-        self.is_over = not ack.patience_slots
-        return True
+    def act(self, now_ms: int) -> None:
+        # Turns that have passed are not made up.
+        counter = max(self._next, self._node.turns.counter_at(now_ms))
+        self._next = counter + 1
+        self._read(counter)
+        self._stamp = b""  # an answer to the last try would be taken for one to this reading
+        if not self._watcher.sense(counter, self._state()):
+            return
+        if self._tries >= MAX_TRIES:
+            self._node.enter(LOST)
+        else:
+            self._report(counter)
 
     def save(self) -> "list[Any]":
-        return [self._heartbeat_slots, values_of(self), values_of(self.watcher)]
+        return [values_of(part) for part in (self, self._watcher, self._labels)]
 
     def restore(self, saved: "list[Any]") -> None:
-        put_back(self, saved[1])
-        put_back(self.watcher, saved[2])
+        put_back(self, saved[0])
+        self._start()
+        put_back(self._watcher, saved[1])
+        put_back(self._labels, saved[2])
+
+    def _start(self) -> None:
+        node = self._node
+        self._watcher = Watcher(self._heartbeat_slots, longest_backoff_slots(node.turns.slot_ms))
+        self._labels = Labels(node.tuning["tolerances"])
+
+    def _values(self) -> "list[int | None]":
+        coded = zip(self._codes, self._node.sensors.widths)
+        return [code if fault_of(code, width) is None else None for code, width in coded]
+
+    def _state(self) -> int:
+        """What the watcher follows: the one state that counts, or else a label for all values."""
+        if self._node.tuning["followed"] is None:
+            return self._labels.of(self._values())
+        return self._node.state_of(self._codes)
+
+    def _report(self, counter: int) -> None:
+        self._try(Change, counter, self._state(), self._watcher.summary())
+
+    def _answered(self, answer: Ack, counter: int) -> None:
+        node = self._node
+        if not answer.patience_slots:
+            node.enter(POLLED).lease(node.turns.counter_at(node.clock.now_ms()) + 1, 0, 0)
+            return
+        self._watcher.acknowledged(counter, answer.patience_slots)
+        if node.tuning["followed"] is None:
+            self._labels.hold(self._state(), self._values())

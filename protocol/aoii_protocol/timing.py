@@ -13,19 +13,19 @@ RETRY_TURNS = 2
 # After its lease, a node listens in this many turns. If nothing comes in them, it calls.
 WAITING_TURNS = 16
 
-# A deep sleeper boots with about 40 times the current of light sleep. A rest shorter than that
-# many boots is spent in light sleep.
-BOOTS_TO_BREAK_EVEN = 40
+# A boot costs as much as light sleep for this many times as long, so a shorter rest is spent in
+# light sleep. It is the chip's current when awake over that in light sleep.
+BOOTS_TO_BREAK_EVEN = {"ESP32_GENERIC": 56, "ESP32_GENERIC_S3": 16}
 
-_WANDER_PPM = 500
+# Even a sleep clock that has kept its rate so far is taken to wander by this much.
+LEAST_WANDER_PPM = 500
 
 
-def doubt_ms(span_ms: int, rate_error_ppm: int, misses: int) -> int:
+def doubt_ms(span_ms: int, wander_ppm: int, misses: int) -> int:
     """How far off a turn may be, this long after the last known one. Each miss widens it."""
     # The clock's rate was measured under wander too, so at worst it is out by twice that.
-    wander_ppm = min(_WANDER_PPM * (6 + 2 * misses) // 5, 2 * _WANDER_PPM)
-    margin_ms = TURN_MARGIN_MS * (2 + misses) // 2
-    return margin_ms + span_ms * (rate_error_ppm + wander_ppm) // 1_000_000
+    error_ppm = max(wander_ppm, LEAST_WANDER_PPM) * min(6 + 2 * misses, 10) // 5
+    return TURN_MARGIN_MS * (2 + misses) // 2 + span_ms * error_ppm // 1_000_000
 
 
 # A node that speaks first tries this often in one wake.

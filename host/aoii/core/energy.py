@@ -282,7 +282,9 @@ def _with_rests(node: Hardware, work: Usage, rests: list[tuple[float, float]]) -
         return work._replace(awake_ms=total_ms, receive_ms=total_ms - work.transmit_ms)
     boots = light_ms = 0.0
     for count, rest_ms in rests:
-        is_deep = node.sleep == "deep" and rest_ms > BOOTS_TO_BREAK_EVEN * BOOT_MS
+        is_deep = (
+            node.sleep == "deep" and rest_ms > BOOTS_TO_BREAK_EVEN[node.board["image"]] * BOOT_MS
+        )
         boots += count * is_deep
         # A node boots early, to be on time, and sleeps lightly for what is left.
         light_ms += count * (BOOT_MS / 2 if is_deep else rest_ms)

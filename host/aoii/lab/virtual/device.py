@@ -18,6 +18,7 @@ from aoii.lab.virtual.runtime import Runtime
 from aoii.lab.virtual.sensors import SimulatedSensors
 
 _ROM_TEXT = b"ESP-ROM:esp32s3\r\nrst:0x1 (POWERON),boot:0x8\r\n#\xff\x00load:0x3fce3810\r\n"
+_ASLEEP = ("light", "deep")
 _STAND_INS = {
     "time": "board_time",
     "sys": "board_sys",
@@ -51,6 +52,7 @@ class Device:
         self.stand_ins = dict(_STAND_INS)
         """The module that is loaded in place of each of the hardware's."""
         self.oscillator = Oscillator()
+        """Its sleep clock. A crystal keeps true time while it is awake."""
         self.first_tick_ms = 0
         self.has_radio = True
         self.image = "ESP32_GENERIC_S3"
@@ -72,6 +74,7 @@ class Device:
         self._air = air
         self._process: BoardProcess | None = None
         self._rtc_memory = ""
+        self._gained_ms = 0.0  # by its clock, in the sleeps that have ended
         self._wake_sources: dict[str, Any] = {}  # of the sleep under way
         self._interrupt_pins: set[int] = set()
         self._epoch = 0  # a timer from an earlier one is void
@@ -108,11 +111,33 @@ class Device:
         )
 
     def _local_ms(self) -> int:
-        return int(self.oscillator.local_ms(self._agenda.now_ms) + 1e-3)
+        return int(self._agenda.now_ms + self._gain_ms() + 1e-3)
+
+    def _gain_ms(self) -> float:
+        if self.cpu.state not in _ASLEEP:
+            return self._gained_ms
+        since_ms, now_ms, counted_ms = (
+            self.cpu.since_ms,
+            self._agenda.now_ms,
+            self.oscillator.local_ms,
+        )
+        return self._gained_ms + counted_ms(now_ms) - counted_ms(since_ms) - (now_ms - since_ms)
+
+    def _true_ms(self, local_ms: int) -> float:
+        """When its clock will show this, if the CPU stays in the state that it has just entered."""
+        now_ms = self._agenda.now_ms
+        if self.cpu.state not in _ASLEEP:
+            return local_ms - self._gained_ms
+        left_ms = local_ms - self._gained_ms - now_ms
+        return self.oscillator.true_ms(self.oscillator.local_ms(now_ms) + left_ms)
+
+    def _enter(self, state: str) -> None:
+        self._gained_ms = self._gain_ms()
+        self.cpu.enter(state)
 
     def _halt(self, state: str) -> None:
         self._epoch += 1
-        self.cpu.enter(state)
+        self._enter(state)
         self._interrupt_pins.clear()
         if self._process:
             self._process.kill()
@@ -139,7 +164,7 @@ class Device:
         self._epoch += 1
         self._wake_sources = {}
         self.resets.append(cause)
-        self.cpu.enter("boot")
+        self._enter("boot")
         self.serial_out(_ROM_TEXT)
         self._timer(self._agenda.now_ms + BOOT_MS, partial(self._start_firmware, cause, woken_by))
 
@@ -182,16 +207,16 @@ class Device:
             self._timer(self._agenda.now_ms, self._wake_if_due)
 
     def _wait(self, until_local_ms: int | None, cpu: str) -> None:
-        self.cpu.enter(cpu)
+        self._enter(cpu)
         if until_local_ms is not None:
             self._timer(
-                self.oscillator.true_ms(until_local_ms),
+                self._true_ms(until_local_ms),
                 lambda: self._run([max(self._local_ms(), until_local_ms), []]),
             )
 
     def _reset(self, cause: str, sleep_ms: int) -> None:
         self._halt("deep")
-        wake_ms = self.oscillator.true_ms(self._local_ms() + sleep_ms)
+        wake_ms = self._true_ms(self._local_ms() + sleep_ms)
         self._timer(wake_ms, partial(self._boot, cause))
 
     def _carry_out(self, verb: str, value: Any) -> None:

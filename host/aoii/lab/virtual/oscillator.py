@@ -1,4 +1,4 @@
-"""A board's own idea of time."""
+"""The clock that keeps a simulated board's time while it sleeps."""
 
 import math
 from dataclasses import dataclass
