@@ -3,6 +3,8 @@
 import pytest
 
 from aoii.core.events import Notice, Polled, Reported
+from aoii.lab.channel import Channel
+from aoii_protocol.packets import kind_of
 
 BOARD = "heltec-v3"
 CHAIN = {"kind": "synthetic", "r": 0.02, "seed": 1}
@@ -35,6 +37,14 @@ def describe():
         }
 
     return testbed
+
+
+class Air(list):
+    """Every transmission, in order."""
+
+    def of(self, kind):
+        """Those of this kind that a board of the testbed sent."""
+        return [each for each in self if each.sender and kind_of(each.packet) is kind]
 
 
 class Log(list):
@@ -74,7 +84,7 @@ def tap():
     """Records every transmission on a virtual bench's air."""
 
     def attach(bench):
-        bench.rig.air.taps.append((transmissions := []).append)
+        bench.rig.air.taps.append((transmissions := Air()).append)
         return transmissions
 
     return attach
@@ -94,3 +104,37 @@ def assert_right_again():
         pytest.fail(f"no new reading within {within_slots} slots")
 
     return check
+
+
+@pytest.fixture
+def probing(monkeypatch):
+    """Makes the fixed period ask for probes, so that a sleeping node is polled and not booked."""
+    monkeypatch.setattr("aoii.policies.scheduled.Scheduled.needs_probe", True)
+
+
+@pytest.fixture
+def lose():
+    """Makes a virtual bench lose each packet for which `is_lost(kind)`. None ends that."""
+
+    def install(bench, is_lost):
+        def carry(packet, *where):
+            lost = is_lost and is_lost(kind_of(packet))
+            return [] if lost else Channel.carry(bench.channel, packet, *where)
+
+        bench.channel.carry = carry
+
+    return install
+
+
+@pytest.fixture
+def awake_share():
+    """Runs a virtual bench on. Gives the share of that time for which its node was awake."""
+
+    def measure(bench, slots):
+        node = bench.rig.devices["node"]
+        before = node.usage()
+        bench.run(slots)
+        after = node.usage()
+        return (after.awake_ms - before.awake_ms) / (after.total_ms - before.total_ms)
+
+    return measure

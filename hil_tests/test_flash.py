@@ -52,6 +52,8 @@ facts = json.loads(sys.argv[1])
 
 class machine:
     unique_id = lambda: bytes.fromhex(facts["chip_id"])
+    class RTC:
+        memory = lambda self, data: None
     reset = lambda: os.system("kill -9 $PPID")
 
 class esp32_sys:

@@ -162,7 +162,10 @@ class Repl:
         if not self._transport:
             return
         try:
-            self._transport.exec_raw_no_follow("import machine\nmachine.reset()")
+            # A node counts its crashes in RTC memory, and would take this reset for one more.
+            self._transport.exec_raw_no_follow(
+                "import machine\nmachine.RTC().memory(b'-')\nmachine.reset()"
+            )
             # A Ctrl-C sent any sooner could cancel the reset.
             self._transport.read_until(1, booted, timeout_overall=_BOOT_S)
         except LINK_ERRORS:
