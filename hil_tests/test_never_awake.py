@@ -76,7 +76,9 @@ def test_a_dead_radio(bench, awake_share, assert_heard_again):
 
 
 def test_a_tuning_that_never_gets_through(aoii_virtual_bench, describe, lose, awake_share):
-    bench = aoii_virtual_bench(describe(sleep="light", every_change=True, mode="watch", source=SWITCH))
+    bench = aoii_virtual_bench(
+        describe(sleep="light", every_change=True, mode="watch", source=SWITCH)
+    )
     bench.rig.flash(aoii_virtual_bench(describe(sleep="light", source=SWITCH)).testbed.node("node"))
     lose(bench, lambda kind: kind is Tuned)
     bench.run(120)

@@ -147,3 +147,19 @@ def test_no_stamp_repeats_when_a_slot_holds_hundreds_of_tries(mailbox, tap, lose
     assert stamps == sorted(set(stamps))
     assert max(stamp[-1] for stamp in stamps) > 150
     assert states(log)[-1] == 1
+
+
+@every_sleep
+@pytest.mark.parametrize("setup", [{"period": 5}, {"policy": "symmetric"}, {"mode": "watch"}])
+def test_pulses_are_counted_through_sleep_in_every_mode(aoii_virtual_bench, describe, sleep, setup):
+    sensors = {"rain": {"kind": "counter", "pin": 5}, "door": SWITCH}
+    described = describe(sleep=sleep, source=None, sensors=sensors, heartbeat="5min", **setup)
+    del described["nodes"]["node"]["source"]
+    bench = aoii_virtual_bench(described)
+    bench.run(3)
+    # Lone pulses with a bounce, and then a train that starts as soon as a boot is over.
+    lone = [start + edge for start in (7000, 47_000, 107_000) for edge in (0, 2, 3, 100)]
+    train = [137_000, 137_050, *range(138_000, 142_000, 50)]
+    move(bench, 0, *lone, *train, pin=5)
+    bench.run(20)
+    assert bench.latest("node")["rain"] == 3 + 41

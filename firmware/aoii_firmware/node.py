@@ -79,9 +79,6 @@ class Node:
         self.id: int = settings["id"]
         self.turns = Turns(clock)
         self.longest_order_ms = link.airtime_ms(packet_bytes(Join))
-        self.switches = [
-            (each["pin"], each["pull"]) for each in settings["sensors"] if each["kind"] == "pin"
-        ]
         self._settings = settings
         self._sleeper = Sleeper(clock, board)
         self._keyring = Keyring(self.id, binascii.unhexlify(settings["key"]))
@@ -127,6 +124,10 @@ class Node:
 
         self._pins = self._pins or Pins(self)
         return self._pins
+
+    def sensors_of(self, kind: str) -> "list[dict[str, Any]]":
+        """The settings of each sensor of this kind."""
+        return [each for each in self._settings["sensors"] if each["kind"] == kind]
 
     def read(self, counter: int, levels: "dict[int, int] | None" = None) -> list[int]:
         return self.sensors.read(self.session.terms.first_slot + counter, levels)
@@ -178,7 +179,7 @@ class Node:
             return
         self._keyring.boot = count_boot()
         self._listen_until_ms = sleeper.awake_until_ms
-        if self.sensors.wake_pins()[1]:
+        if self.sensors_of("counter"):
             self.load_pins()
 
     def _load_tuning(self) -> None:
@@ -307,8 +308,8 @@ class Node:
         if isinstance(order, Book):
             mode = BOOKED
         elif isinstance(order, Watch):
-            on_pins = self.sensors.wake_pins()[0] or (self.switches and self.tuning["every_change"])
-            mode = PIN_WATCHING if on_pins else WATCHING
+            on_pins = self.tuning["every_change"] or self.sensors.wake_pins()[0]
+            mode = PIN_WATCHING if on_pins and self.sensors_of("pin") else WATCHING
         self.turns.mark(counter, sent_ms + turn_in_ms)
         self.heard_host()
         self.enter(mode).obey(order, counter)

@@ -19,9 +19,10 @@ if TYPE_CHECKING:
     from typing import Any
 
     from aoii_firmware.node import Node
+    from aoii_firmware.sensors import Sensors
 
-# A contact is given this long to come to rest after an edge.
-DEBOUNCE_MS = 20
+# A switch is given this long to come to rest after an edge.
+_DEBOUNCE_MS = 20
 # So many changes of a switch can wait to be reported. Older ones are dropped.
 _MOST_UNTOLD = 8
 _PULLS: "dict[str, Any]" = {"up": Pin.PULL_UP, "down": Pin.PULL_DOWN, "none": None}
@@ -30,11 +31,13 @@ _PULLS: "dict[str, Any]" = {"up": Pin.PULL_UP, "down": Pin.PULL_DOWN, "none": No
 class Line:
     """An input that may be able to wake the chip."""
 
-    def __init__(self, number: int, pull: str) -> None:
-        self.number = number
-        self._pull = _PULLS[pull]
+    def __init__(self, settings: "dict[str, Any]", debounce_ms: int) -> None:
+        self.number: int = settings["pin"]
+        self._settings = settings
+        self._debounce_ms = debounce_ms
         self.connect()
-        self.edge_ticks = time.ticks_add(time.ticks_ms(), -DEBOUNCE_MS)
+        self.settle()
+        self.level = self.pin.value()  # as it was last seen
         self.wakes_at: int | None = None  # the level that is to end the sleep under way
         try:
             esp32.wake_on_ext0(self.pin, False)
@@ -44,63 +47,67 @@ class Line:
 
     def connect(self) -> None:
         """A pin that was set to wake the chip stays cut off from it until it is set up again."""
-        self.pin = Pin(self.number, Pin.IN, self._pull, hold=False)  # type: ignore[call-arg]
+        pull = _PULLS[self._settings["pull"]]
+        self.pin = Pin(self.number, Pin.IN, pull, hold=False)  # type: ignore[call-arg]
+
+    def settle(self) -> None:
+        """Takes the contact to be at rest."""
+        self._edge_ticks = time.ticks_add(time.ticks_ms(), -self._debounce_ms)
 
     def bounce_ms(self) -> int:
         """How much longer the contact may bounce."""
-        since_ms = time.ticks_diff(time.ticks_ms(), self.edge_ticks)
-        return DEBOUNCE_MS - since_ms if 0 <= since_ms < DEBOUNCE_MS else 0
+        since_ms = time.ticks_diff(time.ticks_ms(), self._edge_ticks)
+        return self._debounce_ms - since_ms if 0 <= since_ms < self._debounce_ms else 0
 
 
 class Switch(Line):
     """A pin sensor. It counts its debounced changes, so that the count's last bit is its level."""
 
-    KEPT = ("wakes_at", "_counted", "_raw", "seen", "shown", "told")
+    KEPT = ("wakes_at", "_counted", "level", "seen", "shown", "told")
 
-    def __init__(self, number: int, pull: str, signal: Signal) -> None:
-        super().__init__(number, pull)
+    def __init__(self, settings: "dict[str, Any]", signal: Signal) -> None:
+        super().__init__(settings, _DEBOUNCE_MS)
         self._signal = signal
-        self._counted = self._raw = self.pin.value()
+        self._counted = self.level
         # The count at the last look, the count whose level that gave, and the one the host has.
-        self.seen = self.shown = self.told = self._raw
+        self.seen = self.shown = self.told = self.level
         self.pin.irq(self._edge, Pin.IRQ_RISING | Pin.IRQ_FALLING)
 
     def changes(self) -> int:
         """An edge counts at once. Its return counts once the contact has come to rest."""
-        return self._counted + (not self.bounce_ms() and self._raw != self._counted & 1)
-
-    def level(self) -> int:
-        return self._raw
+        return self._counted + (not self.bounce_ms() and self.level != self._counted & 1)
 
     def resume(self, woke_it: bool, was_bouncing: bool) -> None:
-        if woke_it or (not was_bouncing and self.pin.value() != self._raw):
+        if woke_it or (not was_bouncing and self.pin.value() != self.level):
             self._edge(self.pin)
-        self._raw = self.pin.value()
+        self.level = self.pin.value()
 
     def _edge(self, pin: Pin) -> None:
         if not self.bounce_ms():
             self._counted = self.changes() + 1
-            self.edge_ticks = time.ticks_ms()
-        self._raw = pin.value()
+            self._edge_ticks = time.ticks_ms()
+        self.level = pin.value()
         self._signal.set()
 
 
 class Counted(Line):
     """The pin of a counter, whose driver counts by itself while the processor runs."""
 
-    KEPT = ("wakes_at",)
+    KEPT = ("wakes_at", "level")
 
-    def __init__(self, number: int, pull: str, node: "Node") -> None:
-        super().__init__(number, pull)
-        self._sensors = node.sensors
+    def __init__(self, settings: "dict[str, Any]", sensors: "Sensors") -> None:
+        # A little longer than the driver's own, which would wait for the rest awake.
+        super().__init__(settings, settings["debounce_ms"] + 2)
+        self._sensors = sensors
 
-    def level(self) -> int:
-        return self._sensors.counted_level(self.number)
+    def refresh(self) -> None:
+        if not self.bounce_ms():
+            self.level = self._sensors.counted_level(self.number)
 
     def resume(self, woke_it: bool, was_bouncing: bool) -> None:
         if woke_it and self.wakes_at is not None:
             self._sensors.count(self.number, self.wakes_at)
-            self.edge_ticks = time.ticks_ms()
+            self._edge_ticks = time.ticks_ms()
 
 
 class Pins:
@@ -111,10 +118,9 @@ class Pins:
         self.counted_ms: int | None = None  # when a counted pin last woke the node
         self._clock = node.clock
         self._wakes_on_any_low = node.board.profile["image"] != "ESP32_GENERIC"
-        watched, counted = node.sensors.wake_pins()
-        self._are_all_that_counts = bool(watched)
-        self._switches = [Switch(number, pull, self.signal) for number, pull in node.switches]
-        self._counted = [Counted(number, pull, node) for number, pull in counted]
+        self._sensors = node.sensors
+        self._switches = [Switch(each, self.signal) for each in node.sensors_of("pin")]
+        self._counted = [Counted(each, node.sensors) for each in node.sensors_of("counter")]
         self._lines: list[Any] = self._counted + self._switches
         self._ext0: list[int] = []
         self._bouncing: list[Line] = []
@@ -148,19 +154,22 @@ class Pins:
 
     def sees_all(self, sleeps: bool) -> bool:
         """Whether the node will notice, unasked, every change that can make the picture wrong."""
-        if not (sleeps and self._are_all_that_counts):
-            return self._are_all_that_counts
+        only_switches_count = bool(self._sensors.wake_pins()[0])
+        if not (sleeps and only_switches_count):
+            return only_switches_count
         ext0, ext1 = self._share_out(self._lines)
         return all(each in ext0 or each in ext1 for each in self._switches)
 
     def arm(self, with_switches: bool, until_ms: int) -> int:
         """Has a change of level end the next sleep. Returns when that must end at the latest."""
+        for counted in self._counted:
+            counted.refresh()
         lines = self._lines if with_switches else self._counted
         # A contact that bounces would wake the node again and again, so it is left to settle.
         self._bouncing = [each for each in self._lines if each.bounce_ms()]
         ext0, ext1 = self._share_out([each for each in lines if each not in self._bouncing])
         for each in self._lines:
-            each.wakes_at = 1 - each.level() if each in ext0 or each in ext1 else None
+            each.wakes_at = 1 - each.level if each in ext0 or each in ext1 else None
         self._ext0 = [each.number for each in ext0]
         esp32.wake_on_ext0(ext0[0].pin if ext0 else None, bool(ext0 and ext0[0].wakes_at))
         esp32.wake_on_ext1([each.pin for each in ext1], bool(ext1 and ext1[0].wakes_at))
@@ -197,12 +206,12 @@ class Pins:
         for each, values in zip(self._lines, saved[1]):
             put_back(each, values)
         self.resume()
-        for each in self._switches:  # the boot has outlasted any bounce
-            each.edge_ticks = time.ticks_add(each.edge_ticks, -DEBOUNCE_MS)
+        for switch in self._switches:  # the boot has outlasted any bounce
+            switch.settle()
 
     def _share_out(self, lines: "list[Any]") -> "tuple[list[Any], list[Any]]":
         """The lines for ext0 and for ext1. If not all fit, those that come first do."""
-        high = [each for each in lines if each.can_wake and each.level()]
+        high = [each for each in lines if each.can_wake and each.level]
         low = [each for each in lines if each.can_wake and each not in high]
         if self._wakes_on_any_low and len(high) > max(len(low), 1):
             return low[:1], high
