@@ -227,12 +227,9 @@ def _check_sensing(node: NodeSpec, table: Table) -> None:
 
 
 def _check_waking(node: NodeSpec, table: Table) -> None:
-    if node.every_change and not node.watches_pins:
-        table.warn(
-            "every_change",
-            "does nothing here. It is for a node in mode watch, of which only pins can make the "
-            "picture wrong.",
-        )
+    has_pin = any(each.kind == "pin" for each in node.sensors)
+    if node.every_change and not (has_pin and node.mode != "poll"):
+        table.warn("every_change", "does nothing here. It is for the pins of a node in mode watch.")
     if node.sleep == "never":
         return
     able = WAKE_PINS[node.board["image"]]
@@ -248,7 +245,7 @@ def _check_waking(node: NodeSpec, table: Table) -> None:
         remedy = f"These pins can: {', '.join(map(str, sorted(able)))}."
         if sensor.kind == "counter":
             own.refuse("pin", f"{cause}, so pulses would go uncounted in sleep. {remedy}")
-        if node.watches_pins:
+        if node.watches_pins or node.every_change:
             own.warn(
                 "pin", f"{cause}, so the node wakes in each slot and misses brief changes. {remedy}"
             )
