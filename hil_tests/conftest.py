@@ -1,9 +1,10 @@
 """Shorthand for the tests in this folder."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from aoii.core.events import Notice, Polled, Reported
-from aoii.lab.channel import Channel
 from aoii_protocol.packets import kind_of
 
 BOARD = "heltec-v3"
@@ -119,9 +120,9 @@ def lose():
     def install(bench, is_lost):
         def carry(packet, *where):
             lost = is_lost and is_lost(kind_of(packet))
-            return [] if lost else Channel.carry(bench.channel, packet, *where)
+            return [] if lost else bench.channel.carry(packet, *where)
 
-        bench.channel.carry = carry
+        bench.rig.air.channel = SimpleNamespace(carry=carry)
 
     return install
 

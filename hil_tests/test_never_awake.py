@@ -45,14 +45,14 @@ def test_a_host_that_gets_nowhere(bench, lose, awake_share, assert_heard_again, 
     lose(bench, lost.__contains__)
     bench.restart_host()
     bench.run(120)
-    assert awake_share(bench, 240) < MOST_AWAKE
+    assert awake_share(bench, 120) < MOST_AWAKE
     lose(bench, None)
     assert_heard_again(bench)
 
 
 def test_a_stranger_who_answers_everything_with_another_old_join(bench, tap, awake_share, lose):
     peer, air = Peer(1, bench.rig.keys[1]), tap(bench)
-    lose(bench, lambda kind: kind is Welcome)
+    lose(bench, lambda kind: True)
 
     def pester(heard):
         if heard.sender is bench.rig.devices["node"].radio:
@@ -60,7 +60,8 @@ def test_a_stranger_who_answers_everything_with_another_old_join(bench, tap, awa
             bench.rig.agenda.at(heard.end_ms + 20, send)
 
     bench.rig.air.taps.append(pester)
-    assert awake_share(bench, 240) < 2 * MOST_AWAKE
+    bench.run(120)
+    assert awake_share(bench, 120) < MOST_AWAKE
     assert len(air.of(Welcome)) > 20
 
 
@@ -82,7 +83,7 @@ def test_a_tuning_that_never_gets_through(aoii_virtual_bench, describe, lose, aw
     bench.rig.flash(aoii_virtual_bench(describe(sleep="light", source=SWITCH)).testbed.node("node"))
     lose(bench, lambda kind: kind is Tuned)
     bench.run(120)
-    assert awake_share(bench, 240) < MOST_AWAKE
+    assert awake_share(bench, 120) < MOST_AWAKE
 
 
 def test_other_wiring_than_the_files(aoii_virtual_bench, describe, awake_share, tap):
@@ -90,8 +91,8 @@ def test_other_wiring_than_the_files(aoii_virtual_bench, describe, awake_share, 
     bench.rig.flash(aoii_virtual_bench(describe(sleep="deep")).testbed.node("node"))
     bench.run(5)
     air = tap(bench)
-    assert awake_share(bench, 1440) < 0.005
-    assert {kind_of(each.packet) for each in air} == {Sync}
+    assert awake_share(bench, 1440) < 0.0005
+    assert {kind_of(each.packet) for each in air} == {Call, Sync}
 
 
 @pytest.mark.parametrize(

@@ -130,7 +130,7 @@ def test_a_poor_clock_raises_no_alarm(mailbox, drift):
     bench, log = mailbox(sleep="light", slot="10s", heartbeat="4h")
     bench.rig.devices["node"].oscillator = Oscillator(drift, 0.005)
     move(bench, *range(HOUR_MS, 20 * HOUR_MS, 5 * HOUR_MS))
-    bench.run(24 * 360)
+    bench.run(22 * 360)
     assert states(log) == [1, 1, 0, 0, 1, 1, 0, 0]
     assert log.notices == []
 

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 # The host may leave eight turns idle, and worries after ten lost polls. In between the node calls,
 # which sets its clock in case that has strayed further than its windows reach.
 _SILENT_TURNS_BEFORE_CALLING = 9
+# A window that reaches further than this costs more than a call, whose answer sets the clock.
+_DOUBT_WORTH_A_CALL_MS = 5000
 _UNKNOWN = MAX_STATES  # this and all above it, which are the codes of faults
 
 
@@ -26,7 +28,7 @@ class Polled(Mode):
 
     def __init__(self, node: "Node") -> None:
         super().__init__(node)
-        self._is_probe_due = False
+        self._is_probe_due = self._is_in_doubt = False
         self._polled = 0  # the counter of the last poll, whose state is `_before`
         self._before = self._after = _UNKNOWN
 
@@ -56,11 +58,13 @@ class Polled(Mode):
             doubt_ms = node.turns.doubt_ms(self._next, misses)
             closes_ms = start_ms + doubt_ms + node.longest_order_ms
             if now_ms < closes_ms:
+                self._is_in_doubt = doubt_ms >= max(start_ms - now_ms, _DOUBT_WORTH_A_CALL_MS)
                 return start_ms - doubt_ms, closes_ms
             self._next += 1
 
     def is_lost(self) -> bool:
-        return self._node.sleeps and self._next - self._lease_end >= _SILENT_TURNS_BEFORE_CALLING
+        is_silent = self._next - self._lease_end >= _SILENT_TURNS_BEFORE_CALLING
+        return self._node.sleeps and (is_silent or self._is_in_doubt)
 
     def due_ms(self, now_ms: int) -> int | None:
         """The probe is due once no poll can come in its slot, whose reading would do for both."""
