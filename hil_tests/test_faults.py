@@ -7,7 +7,7 @@ import pytest
 
 from aoii.core.peer import Peer
 from aoii.errors import UserError
-from aoii_protocol.frames import Join, Poll, Reply
+from aoii_protocol.frames import Appointment, Join, Poll, Reply, Sample
 from aoii_protocol.messages import Heard, Transmit, encode_message
 from aoii_protocol.packets import Sealer, counter_stamp, kind_of
 from aoii_protocol.synthetic import DOWNLINK, UPLINK
@@ -15,16 +15,20 @@ from aoii_protocol.synthetic import DOWNLINK, UPLINK
 SLOT_MS = 60_000
 
 
-@pytest.fixture(params=["never", "light", "deep"])
+@pytest.fixture(params=["never", "light", "deep", "deep with appointments"])
 def bench(request, aoii_virtual_bench, describe):
-    return aoii_virtual_bench(describe(sleep=request.param, period=3), seed=2, success=0.9)
+    sleep, *booked = request.param.split()
+    if not booked:
+        request.getfixturevalue("probing")
+    return aoii_virtual_bench(describe(sleep=sleep, period=3), seed=2, success=0.9)
 
 
 def once_on_air(bench, kind, action):
-    """Does `action` 20 ms into the next packet of this kind."""
+    """Does `action` 20 ms into the next packet of this kind, or of its like in an appointment."""
+    like = {Poll: Appointment, Reply: Sample}[kind]
 
     def watch(transmission):
-        if kind_of(transmission.packet) is kind:
+        if kind_of(transmission.packet) in (kind, like):
             bench.rig.air.taps.remove(watch)
             bench.rig.agenda.after(20, action)
 
@@ -160,4 +164,5 @@ def test_the_firmware_blocks_while_nothing_happens(aoii_virtual_bench, describe)
     before = [device.wakes for device in bench.rig.devices.values()]
     bench.run(100)
     after = [device.wakes for device in bench.rig.devices.values()]
-    assert all(later - earlier < 35 for earlier, later in zip(before, after, strict=True))
+    # Each feeds its watchdog, and restarts its radio after seven minutes of silence.
+    assert all(later - earlier < 45 for earlier, later in zip(before, after, strict=True))

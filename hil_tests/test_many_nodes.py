@@ -4,7 +4,7 @@ from collections import Counter
 
 import pytest
 
-from aoii_protocol.frames import Call, Poll, Reply
+from aoii_protocol.frames import Appointment, Call, Poll, Reply, Sample
 from aoii_protocol.packets import kind_of, node_of
 from aoii_protocol.synthetic import DOWNLINK
 
@@ -15,6 +15,7 @@ def chain(r, **own):
     return {"states": 4, "source": {"kind": "synthetic", "r": r, "seed": 2}} | own
 
 
+@pytest.mark.usefixtures("probing")
 def test_a_slot_holds_a_poll_for_each_sleeping_node(aoii_virtual_bench, describe):
     nodes = {f"n{number}": {"sleep": "light", "period": 2} for number in range(8)}
     bench = aoii_virtual_bench(describe(nodes))
@@ -75,17 +76,19 @@ def test_a_scarce_duty_cycle_is_shared_by_index(aoii_virtual_bench, describe):
     [{"slot": "1s"}, {"radio": {"region": "EU868", "spreading_factor": 12}}, ONE_LANE],
     ids=["short slots", "long packets", "one lane"],
 )
+@pytest.mark.parametrize(("asking", "answer"), [(Poll, Reply), (Sample, Appointment)])
 def test_sleeping_nodes_share_a_scarce_channel_without_calling(
-    aoii_virtual_bench, describe, tap, scarcity
+    aoii_virtual_bench, describe, tap, monkeypatch, scarcity, asking, answer
 ):
+    monkeypatch.setattr("aoii.policies.markov.Markov.needs_probe", asking is Poll)
     nodes = {f"n{n}": chain(0.02 / 2 ** (n % 4), sleep="light") for n in range(18)}
     bench = aoii_virtual_bench(describe(nodes, **scarcity), {"policy": "markov", "poll_cost": 1})
     bench.run(600)
     air = tap(bench)
     bench.run(300)
     kinds = Counter(kind_of(each.packet) for each in air)
-    assert kinds[Call] < 0.1 * kinds[Poll]
-    assert kinds[Reply] > 0.95 * kinds[Poll]
+    assert kinds[Call] < 0.1 * kinds[asking]
+    assert kinds[answer] > 0.95 * kinds[asking]
     assert {node_of(each.packet) for each in air} == set(range(1, 19))
 
 

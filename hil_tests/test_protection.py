@@ -5,7 +5,7 @@ from functools import partial
 import pytest
 
 from aoii.core.peer import Peer
-from aoii_protocol.frames import BOOT_BYTES, Accept, Join, Poll, Reply
+from aoii_protocol.frames import BOOT_BYTES, Join, Poll, Reply, Welcome
 from aoii_protocol.packets import kind_of, stamp_of
 from aoii_protocol.synthetic import DOWNLINK
 
@@ -44,7 +44,7 @@ def test_a_replay_of_everything_draws_no_reply_and_changes_nothing(
     bench.run(3)
     assert_right_again(bench, within_slots=1)
     assert len(own(air, Reply)) == len(log.readings)
-    stamps = [stamp_of(each.packet) for each in own(air, Accept)]
+    stamps = [stamp_of(each.packet) for each in own(air, Welcome)]
     assert len(set(stamps)) == len(stamps)
 
 
@@ -53,13 +53,13 @@ def test_a_reflashed_node_answers_a_replayed_join_with_a_new_key(aoii_virtual_be
     air = tap(bench)
     bench.run(5)
     recording = [each for each in air if each.direction == DOWNLINK]
-    (first_accept,) = own(air, Accept)
+    (first_accept,) = own(air, Welcome)
     bench.monitor.close()
     reflash(bench)
     air.clear()
     replay(bench, recording)
     bench.rig.clock.wait([], bench.rig.agenda.now_ms + 30_000)
-    (accept,) = own(air, Accept)
+    (accept,) = own(air, Welcome)
     assert stamp_of(accept.packet)[:BOOT_BYTES] != stamp_of(first_accept.packet)[:BOOT_BYTES]
     assert own(air, Reply) == []
 
@@ -74,14 +74,14 @@ def test_a_replayed_join_does_not_end_the_session(aoii_virtual_bench, describe, 
     before = bench.run(1)["node"].replies
     replay(bench, old_join)
     assert bench.run(5)["node"].replies == before + 5
-    assert len(own(air, Accept)) > 5
+    assert len(own(air, Welcome)) > 5
 
 
 def test_a_node_is_not_upset_by_its_own_packets(aoii_virtual_bench, describe, tap):
     bench = aoii_virtual_bench(describe())
     air = tap(bench)
     bench.run(1)
-    replay(bench, own(air, Accept) + own(air, Reply))
+    replay(bench, own(air, Welcome) + own(air, Reply))
     assert bench.run(3)["node"].replies == 4
 
 
@@ -114,7 +114,7 @@ def test_a_join_under_another_key_is_ignored(aoii_virtual_bench, describe, tap):
     forged = Peer(1, bytes(16)).offer(Join(0, 1000, 0))
     bench.rig.air.inject(forged, air[0].tuning, DOWNLINK)
     assert bench.run(2)["node"].replies == 3
-    assert len(own(air, Accept)) == 1
+    assert len(own(air, Welcome)) == 1
 
 
 def test_the_node_writes_its_flash_once_a_boot(aoii_virtual_bench, describe):

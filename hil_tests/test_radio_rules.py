@@ -37,7 +37,7 @@ def test_a_node_keeps_to_it_by_itself(aoii_virtual_bench, describe, tap, sleep):
     node = {"sleep": sleep, "mode": "watch", "poll_cost": 0, "states": 5, "source": jittery}
     bench = aoii_virtual_bench(describe(slot="10s", radio=TENTH_OF_A_PERCENT, **node))
     # A host that takes no care, so that only the node can keep to it.
-    bench.monitor.dispatchers[0].scheduler.charge = lambda frame: None
+    bench.monitor.dispatchers[0].scheduler.ration_watcher = lambda session: None
     air = tap(bench)
     bench.run(2 * 360)
     assert 3400 < busiest_hour_ms(air, UPLINK) <= 3600

@@ -1,3 +1,5 @@
+"""A sleeping node that is polled: its leases, its windows and its clock."""
+
 from functools import partial
 
 import pytest
@@ -6,6 +8,8 @@ from aoii.core.energy import Hardware, Usage, mean_current_ma, polled_usage
 from aoii.lab.virtual.oscillator import WANDER, Oscillator
 from aoii_protocol.frames import Call, Poll, Sync
 from aoii_protocol.packets import kind_of
+
+pytestmark = pytest.mark.usefixtures("probing")
 
 
 def radio_share(bench, slots):
@@ -32,6 +36,39 @@ def test_a_drifting_node_hardly_listens_and_hardly_misses_a_poll(
     assert node.cpu.spent_ms(sleep) > 0.75 * sleeping.rig.agenda.now_ms
     assert log.notices.count("node joined.") == 1
     assert sum(poll.reply.probe is not None for poll in log.readings) > 0.8 * len(log.readings)
+
+
+@pytest.mark.parametrize(
+    ("drift", "wander", "most_radio_share"),
+    [(0.009, 0, 0.002), (0, 0.001, 0.004), (0.02, 0.005, 0.012), (-0.02, 0.005, 0.012)],
+)
+@pytest.mark.parametrize(
+    "setup", [{"period": 11}, {"policy": "symmetric", "poll_cost": 200}], ids=["fixed", "learned"]
+)
+def test_a_poor_clock_loses_no_poll_and_raises_no_alarm(
+    aoii_virtual_bench, describe, log_of, drift, wander, most_radio_share, setup
+):
+    source = {"kind": "synthetic", "r": 0.002, "seed": 1}
+    bench = aoii_virtual_bench(describe(sleep="light", states=2, source=source, **setup))
+    bench.rig.devices["node"].oscillator = Oscillator(drift, wander)
+    log = log_of(bench)
+    bench.run(720)
+    assert radio_share(bench, 720) < most_radio_share
+    score = bench.scores["node"]
+    assert score.polls == score.replies > 10
+    assert log.notices == ["node joined."]
+
+
+def test_a_clock_that_jumps_out_of_its_windows_is_set_by_a_call(
+    aoii_virtual_bench, describe, log_of
+):
+    bench = aoii_virtual_bench(describe(sleep="light", period=30))
+    log = log_of(bench)
+    bench.run(900)
+    bench.rig.devices["node"].oscillator = Oscillator(0.005)
+    score = bench.run(600)["node"]
+    assert 0 < score.polls - score.replies < 10
+    assert log.notices == ["node joined."]
 
 
 @pytest.mark.parametrize("sleep", ["light", "deep"])
@@ -77,7 +114,7 @@ def test_a_node_with_no_host_calls_ever_more_rarely(aoii_virtual_bench, describe
     bench.rig.clock.wait([], 12 * 3_600_000)
     assert {kind_of(each.packet) for each in air} == {Call}
     assert 5 <= sum(each.start_ms < 60_000 for each in air) <= 25
-    assert 5 <= sum(each.start_ms > 11 * 3_600_000 for each in air) <= 12
+    assert 8 <= sum(each.start_ms > 11 * 3_600_000 for each in air) <= 17
 
 
 @pytest.mark.parametrize("sleep", ["never", "light"])

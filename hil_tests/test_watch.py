@@ -12,7 +12,7 @@ from aoii.lab.virtual.oscillator import WANDER, Oscillator
 from aoii.policies import watching
 from aoii.policies.interface import STOP_WATCHING
 from aoii.policies.modes import make_learner
-from aoii_protocol.frames import Ack, Call, Poll, Report, Watch
+from aoii_protocol.frames import Ack, Call, Change, Sample, Watch
 from aoii_protocol.packets import kind_of, stamp_of
 
 SWITCH = {"kind": "pin", "pin": 4}
@@ -58,7 +58,7 @@ def test_every_transmission_is_that_of_the_simulation(
     heard = [
         (each.slot, each.state, each.patience_slots) for each in simulated if each.state is not None
     ]
-    assert [bench.rig.slots.at(each.start_ms) for each in of_kind(Report, air)] == [
+    assert [bench.rig.slots.at(each.start_ms) for each in of_kind(Change, air)] == [
         each.slot for each in simulated
     ]
     assert [(each.slot, each.state, each.threshold) for each in log.reports] == heard
@@ -116,8 +116,8 @@ def test_an_outage_that_outlasts_the_nodes_tries(door, tap):
     door.run(15)
     door.channel.success = 1e-6
     door.run(100)
-    assert len(of_kind(Report, air)) < 25
-    assert kind_of(air[-1].packet) is not Report
+    assert len(of_kind(Change, air)) < 25
+    assert kind_of(air[-1].packet) is not Change
     door.channel.success = 0.9
     door.run(15)
     assert wrong_slots_in(door, 40) < 4
@@ -145,14 +145,14 @@ def test_a_drifting_clock_never_repeats_a_nonce_nor_misdates_a_report(
     bench.set_states("node", lambda slot: slot // 400 % 2)
     air, log = tap(bench), log_of(bench)
     score = bench.run(3000)["node"]
-    stamps = [stamp_of(each.packet) for each in of_kind(Report, air)]
+    stamps = [stamp_of(each.packet) for each in of_kind(Change, air)]
     assert len(set(stamps)) == len(stamps)
     assert score.wrong_replies == 0
     assert score.wrong_slots <= 3
     assert log.notices == ["node joined."]
 
 
-@pytest.mark.parametrize("kind", [Report, Ack, Watch])
+@pytest.mark.parametrize("kind", [Change, Ack, Watch])
 def test_replayed_packets_change_nothing(aoii_virtual_bench, describe, tap, log_of, kind):
     def reports(with_replays):
         bench = aoii_virtual_bench(describe(mode="watch", source=SWITCH))
@@ -226,14 +226,14 @@ def test_a_sensor_fault_is_reported_and_so_is_its_end(
     assert log.notices[1:] == ["node has a sensor fault.", "node is well again."]
 
 
-@pytest.mark.parametrize(("sample_cost", "kind"), [(0, Report), (5, Poll)])
+@pytest.mark.parametrize(("sample_cost", "kind"), [(0, Change), (5, Sample)])
 def test_auto_settles_in_the_cheaper_mode(aoii_virtual_bench, describe, tap, sample_cost, kind):
     described = describe(mode="auto", policy="markov", sample_cost=sample_cost, sleep="light")
     bench = aoii_virtual_bench(described, success=0.8)
     bench.run(700)
     air = tap(bench)
     assert bench.run(300)["node"].wrong_replies == 0
-    assert {kind_of(each.packet) for each in air} & {Report, Poll} == {kind}
+    assert {kind_of(each.packet) for each in air} & {Change, Sample} == {kind}
 
 
 class Fickle(watching.Watch):
@@ -297,7 +297,7 @@ def test_the_plan_predicts_what_the_firmware_does(aoii_virtual_bench, describe, 
     bench.run(slots)
     metered = Usage(*(new - old for new, old in zip(node.usage(), before, strict=True)))
     hardware = Hardware.of(bench.testbed.nodes[0])
-    planned = watching_usage(hardware, SLOT_MS, len(of_kind(Report, air)) / slots, 0.8)
+    planned = watching_usage(hardware, SLOT_MS, len(of_kind(Change, air)) / slots, 0.8)
     assert mean_current_ma(hardware, planned) == pytest.approx(
         mean_current_ma(hardware, metered), rel=0.15
     )

@@ -15,6 +15,7 @@ much effort into a conversation that leads nowhere, and then goes on as it was.
 """
 
 import binascii
+import gc
 import json
 
 from aoii_firmware.board import Board
@@ -114,6 +115,7 @@ class Node:
             self._mode = Mode(self)
         elif mode != self._mode.ID:
             module, name = _MODES[mode]
+            gc.collect()  # a module needs a stretch of the heap in one piece
             self._mode = getattr(__import__("aoii_firmware." + module, None, None, [name]), name)(
                 self
             )

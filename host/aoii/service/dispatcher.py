@@ -12,7 +12,7 @@ from aoii.core.slots import Now, Slots
 from aoii.core.states import Action, State
 from aoii.transport.gateway import Delivery, Gateway, Packet
 from aoii.transport.tasks import Clock, Task
-from aoii_protocol.frames import Change, Report
+from aoii_protocol.frames import Change, Report, Sample
 from aoii_protocol.packets import kind_of, node_of
 from aoii_protocol.timing import ANSWER_WAIT_MS, TRIES_PER_WAKE, TURN_MARGIN_MS
 
@@ -87,6 +87,8 @@ class Dispatcher:
             kind = kind_of(packet.data)
             if not (kind and (session := self.sessions.get(node_of(packet.data)))):
                 continue
+            if kind in (Report, Change, Sample):
+                self.scheduler.charge_node(session, self._slots.at(packet.heard_ms), packet.data)
             if kind in (Report, Change):
                 self.scheduler.ration_watcher(session)
             response = session.hear(self._heard(packet), self.scheduler.book)
