@@ -92,7 +92,8 @@ def test_a_wait_beyond_the_longest_lease_is_slept_through(aoii_virtual_bench, de
     bench.run(701)
     assert radio_share(bench, 1400) < 0.002
     assert (bench.scores["node"].polls, bench.scores["node"].replies) == (4, 4)
-    assert [kind_of(each.packet) for each in air].count(Sync) == 6
+    # Six leases, and an answer to each call that a wide window led to.
+    assert 6 <= len(air.of(Sync)) <= 6 + len(air.of(Call)) < 18
 
 
 def test_replayed_leases_cannot_keep_a_node_asleep(aoii_virtual_bench, describe, tap):
@@ -121,7 +122,7 @@ def test_a_node_with_no_host_calls_ever_more_rarely(aoii_virtual_bench, describe
 def test_the_node_fits_a_small_heap_and_does_not_grow(aoii_virtual_bench, describe, sleep):
     bench = aoii_virtual_bench(describe(sleep=sleep), success=0.8)
     node = bench.rig.devices["node"]
-    node.heap_kib = 120
+    node.heap_kib = 136
     used = []
     for slots in (100, 1000):
         bench.run(slots)

@@ -40,6 +40,7 @@ def test_adc_bins(aoii_virtual_bench, describe, log_of, hysteresis_mv, expected)
 
 @pytest.mark.parametrize("sleep", ["never", "light", "deep"])
 @pytest.mark.parametrize(("period", "read_in"), [(1, list(range(21))), (10, [0, 1, 10, 11, 20])])
+@pytest.mark.usefixtures("probing")
 def test_a_sensor_is_read_only_for_a_poll_and_its_probe(
     aoii_virtual_bench, describe, log_of, sleep, period, read_in
 ):
@@ -89,7 +90,8 @@ def test_a_bad_reading_is_a_sensor_fault_and_the_node_lives(
         False,
     ]
     assert [poll.reply.probe for poll in log.readings] == [None, None, Probe(2, 1, 1)]
-    assert log.notices[1:] == ["node has a sensor fault.", "node is well again."]
+    reason = " (state: out of range)" if bad in ("2", "-1") else ""
+    assert log.notices[1:] == [f"node has a sensor fault{reason}.", "node is well again."]
 
 
 def test_a_sensor_that_fails_on_import_is_a_fault(

@@ -9,10 +9,13 @@ from aoii_firmware.radio import Radio
 from aoii_protocol.lines import MAX_PAYLOAD_BYTES
 from aoii_protocol.messages import GATEWAY, Heard, Identify, Sent, Transmit
 from aoii_protocol.outcomes import OK, RADIO_FAULT
+from aoii_protocol.timing import LONGEST_BACKOFF_MS
 
 _LONGEST_FORWARDED_BYTES = MAX_PAYLOAD_BYTES - 4
 _RETRY_RADIO_MS = 5000
-_QUIET_RESTART_MS = 3_607_000  # an odd time, so as not to fall on the same turn every hour
+# Where nodes speak first, a deaf gateway has nothing to send, and only silence shows its fault.
+# The time is odd, so as not to fall on a node's turn again and again.
+_QUIET_RESTART_MS = LONGEST_BACKOFF_MS - 1337
 
 
 class Gateway:

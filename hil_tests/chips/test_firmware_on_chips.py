@@ -88,14 +88,17 @@ def test_a_hung_chip_is_reset(chip_bench, noted, assert_right_again, board, hung
 
 
 @both_chips
+@pytest.mark.parametrize(("is_polled", "within_slots"), [(True, 3), (False, 15)])
 def test_a_chip_that_browns_out_never_sends_with_its_defaults(
-    chip_bench, noted, assert_right_again, board
+    request, chip_bench, noted, assert_right_again, board, is_polled, within_slots
 ):
+    if is_polled:
+        request.getfixturevalue("probing")
     bench = chip_bench(board, sleep="light")
     bench.run(3)
     for name, device in bench.rig.devices.items():
         device.interrupt("brown_out")
-        assert_right_again(bench, within_slots=3)
+        assert_right_again(bench, within_slots)
         assert {each["frequency_khz"] for each in noted(bench, name, "transmit")} == {868_300}
 
 

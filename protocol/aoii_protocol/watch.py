@@ -12,8 +12,9 @@ docs/watch.md has the summary's bits.
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from collections.abc import Sequence
+    from typing import TypeAlias
 
-    Values = Sequence[float | None]
+    Values: TypeAlias = "Sequence[float | None]"
 
 DEFAULT_HEARTBEAT_SLOTS = 240
 

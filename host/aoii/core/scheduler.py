@@ -65,7 +65,7 @@ class Scheduler:
         self._claim_slots: dict[Session, int] = {}
         # When each node's own duty cycle will have made up for what it has sent.
         self._repaid_slots: dict[Session, float] = {}
-        self._overspent: set[Session] = set()
+        self._is_overspent: dict[Session, bool] = {}
         self.serve(sessions)
 
     def serve(self, sessions: list[Session]) -> None:
@@ -108,14 +108,12 @@ class Scheduler:
         self._credit_ms = max(self._credit_ms - airtime_ms, -self._most_credit_ms)
 
     def charge_node(self, session: Session, slot: int, packet: bytes) -> None:
-        """Books a node's own packet. It is longer than its answer, so the node can run out first."""
+        """Books a node's own packet, which is longer than its answer: it may run out first."""
         cost_slots = self._gateway.airtime_ms(len(packet)) / self._credit_per_slot_ms
         repaid_slot = max(self._repaid_slots.get(session, slot), slot) + cost_slots
         burst_slots = self._most_credit_ms / self._credit_per_slot_ms
         self._repaid_slots[session] = min(repaid_slot, slot + 2 * burst_slots)
-        (self._overspent.add if repaid_slot > slot + burst_slots else self._overspent.discard)(
-            session
-        )
+        self._is_overspent[session] = repaid_slot > slot + burst_slots
 
     def lease_for_caller(self) -> int:
         return min(self._fair_slots(Poll), MAX_LEASE_SLOTS) if self._credit_ms < 0 else 0
@@ -146,7 +144,7 @@ class Scheduler:
 
     def _next_ration(self, session: Session, waited_slots: int) -> int:
         ration = session.ration_slots
-        if self._credit_ms < 0 or session in self._overspent:
+        if self._credit_ms < 0 or self._is_overspent.get(session):
             return max(int(ration * _RATION_GROWTH), self._fair_slots(Poll))
         if waited_slots > _BEARABLE_WAIT_SLOTS:
             return ration + min(waited_slots, WAITING_TURNS) - _BEARABLE_WAIT_SLOTS
