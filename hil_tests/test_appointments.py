@@ -21,12 +21,13 @@ def test_a_reading_takes_one_boot_and_the_node_says_how_long_it_was_awake(
     bench = aoii_virtual_bench(describe(sleep="deep", period=11))
     node, log = bench.rig.devices["node"], log_of(bench)
     before = bench.run(12)["node"]
-    awake_ms, air = node.cpu.spent_ms("boot", "awake"), tap(bench)
+    awake_ms, light_ms = node.cpu.spent_ms("boot", "awake"), node.cpu.spent_ms("light")
+    air = tap(bench)
     log.clear()
     score = bench.run(330)["node"]
     assert (score.replies - before.replies, score.boots - before.boots) == (30, 30)
     assert len(air) == len(air.of(Sample)) + len(air.of(Appointment)) == 60
-    assert node.cpu.spent_ms("light") == 0
+    assert node.cpu.spent_ms("light") == light_ms
     awake_ms = node.cpu.spent_ms("boot", "awake") - awake_ms
     assert sum(poll.awake_ms for poll in log.polls) == pytest.approx(awake_ms, abs=200)
 

@@ -135,7 +135,7 @@ def test_a_poor_clock_raises_no_alarm(mailbox, drift):
     assert log.notices == []
 
 
-def test_no_stamp_repeats_when_a_slot_holds_hundreds_of_tries(mailbox, tap, lose):
+def test_no_stamp_repeats_when_a_slot_holds_scores_of_tries(mailbox, tap, lose):
     bench, log = mailbox("1h", sleep="light")
     air = tap(bench)
     lose(bench, lambda kind: kind is Ack)
@@ -145,7 +145,7 @@ def test_no_stamp_repeats_when_a_slot_holds_hundreds_of_tries(mailbox, tap, lose
     bench.run(2)
     stamps = [stamp_of(each.packet) for each in air.of(Change)]
     assert stamps == sorted(set(stamps))
-    assert max(stamp[-1] for stamp in stamps) > 150
+    assert max(stamp[-1] for stamp in stamps) > 50
     assert states(log)[-1] == 1
 
 

@@ -112,7 +112,7 @@ def run(slot_ms: int, truths: dict[str, list[float]], **node: Any) -> Run:
             usage = Usage(*np.subtract(device.usage(), at_power_on[0]))
             readings = score.replies + score.reports
             figures.append(
-                (score.mean_aoii, mean_current_ma(hardware, usage), score.boots, readings)
+                (score.mean_aoii, mean_current_ma(hardware, usage), score.boots or 0, readings)
             )
     return Run(hardware, *np.mean(figures, axis=0))
 

@@ -2,7 +2,7 @@
 
 from aoii_firmware.mode import BOOKED, Speaker
 from aoii_protocol.frames import Appointment, Book, Sample
-from aoii_protocol.timing import TRIES_PER_WAKE, fallback_slots
+from aoii_protocol.timing import fallback_slots
 
 
 class Booked(Speaker):
@@ -10,7 +10,7 @@ class Booked(Speaker):
 
     ID = BOOKED
     ANSWER = Appointment
-    KEPT = Speaker.KEPT + ("_counter", "_wait_slots", "_misses")
+    KEPT = Speaker.KEPT + ("_counter", "_wait_slots")
 
     def obey(self, order: Book, counter: int) -> None:
         self._counter = max(counter, self._node.session.free_counter)
@@ -21,19 +21,17 @@ class Booked(Speaker):
         return self._retry_ms if self._tries else self._node.turns.start_ms(self._counter)
 
     def act(self, now_ms: int) -> None:
-        if self._tries >= TRIES_PER_WAKE:
+        if not self._has_tries_left():
             self._fall_back(now_ms)
             return
         if not self._tries:
             self._read(self._counter)
         self._try(Sample, self._counter, self._node.state_of(self._codes))
-        if self._tries < TRIES_PER_WAKE:
-            self._retry_ms += self._scatter_ms()
+        self._scatter_retry()
 
     def _answered(self, answer: Appointment, counter: int) -> None:
         self._wait_slots = max(answer.wait_slots, 1)
         self._counter = counter + self._wait_slots
-        self._misses = 0
 
     def _fall_back(self, now_ms: int) -> None:
         turns = self._node.turns

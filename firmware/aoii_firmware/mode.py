@@ -4,6 +4,7 @@ from aoii_firmware.sleep import put_back, values_of
 from aoii_protocol.frames import AGE_STEP_MS, COUNTER_BYTES, MAX_COUNTER, Frame, Sample
 from aoii_protocol.packets import kind_of
 from aoii_protocol.synthetic import CALL, draw
+from aoii_protocol.timing import TRIES_PER_WAKE
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -15,6 +16,8 @@ LOST, POLLED, BOOKED, WATCHING, PIN_WATCHING = range(5)
 
 # Tries are spread over this many times their airtime, so that two that collided draw apart.
 _SPREAD_AIRTIMES = 6
+# After so many unanswered wakes in a row the host is likely gone, and one try a wake will do.
+_MISSES_OF_AN_OUTAGE = 8
 
 
 class Mode:
@@ -61,12 +64,13 @@ class Speaker(Mode):
     """A mode in which the node speaks first: it sends a reading, and the host answers that."""
 
     ANSWER: "type[Frame]" = Frame
-    KEPT: "tuple[str, ...]" = ("_codes", "_read_ms", "_tries", "_retry_ms")
+    KEPT: "tuple[str, ...]" = ("_codes", "_read_ms", "_tries", "_retry_ms", "_misses")
 
     def __init__(self, node: "Node") -> None:
         super().__init__(node)
         self._codes: list[int] = []
         self._read_ms = self._tries = self._retry_ms = self._sent_ms = 0
+        self._misses = 0  # wakes in a row in which no try was answered
         self._stamp = b""  # of the try that may yet be answered
 
     def is_lost(self) -> bool:
@@ -80,7 +84,7 @@ class Speaker(Mode):
         if answer is None:
             return
         counter = int.from_bytes(self._stamp[:COUNTER_BYTES], "big")
-        self._stamp, self._tries = b"", 0
+        self._stamp, self._tries, self._misses = b"", 0, 0
         node.turns.mark(counter, self._sent_ms - answer.late_ms)
         node.session.outdate(node.turns.counter_at(self._sent_ms) - 1)
         node.heard_host()
@@ -109,8 +113,12 @@ class Speaker(Mode):
         self._sent_ms = node.clock.now_ms() - node.link.airtime_ms(len(packet))
         self._tries += 1
 
-    def _scatter_ms(self) -> int:
-        """A random wait before the next try in the same wake."""
-        node = self._node
-        span_ms = _SPREAD_AIRTIMES * node.longest_order_ms
-        return draw(0, node.id, self._retry_ms, CALL) % (span_ms + 1)
+    def _has_tries_left(self) -> bool:
+        """Whether the node may try again in this wake."""
+        return self._tries < (TRIES_PER_WAKE if self._misses < _MISSES_OF_AN_OUTAGE else 1)
+
+    def _scatter_retry(self) -> None:
+        """Puts off the next try in this wake, if there is one, by a random time."""
+        if self._has_tries_left():
+            span_ms = _SPREAD_AIRTIMES * self._node.longest_order_ms
+            self._retry_ms += draw(0, self._node.id, self._retry_ms, CALL) % (span_ms + 1)

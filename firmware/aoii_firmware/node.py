@@ -165,7 +165,8 @@ class Node:
         self._is_in_conversation = False
         self._listen_until_ms = self._reply_due_ms = 0
         self._transfer = None
-        self._postpone_restart()
+        # Half a slot off the node's turns, since a restart makes the radio deaf for a moment.
+        self._restart_ms = self.clock.now_ms() + self._quiet_ms() + self.turns.slot_ms // 2
 
     def _start(self) -> None:
         sleeper = self._sleeper
@@ -234,7 +235,7 @@ class Node:
         if not self.sleeps:
             if now_ms >= self._restart_ms:
                 self.link.restart()
-                self._postpone_restart()
+                self._restart_ms = now_ms + self._quiet_ms()
             self._listen(min(until_ms, self._restart_ms))
         elif now_ms < self._listen_until_ms:
             self._listen(min(until_ms, self._listen_until_ms))
@@ -273,14 +274,13 @@ class Node:
         if pins:
             pins.resume()
 
-    def _postpone_restart(self) -> None:
-        """A node that always listens restarts its radio after a silence, which may be its fault."""
-        slot_ms, quiet_ms = self.turns.slot_ms, LONGEST_BACKOFF_MS
-        if slot_ms:
-            slots = max(_QUIET_SLOTS_BEFORE_RESTART, STAY_AWAKE_MS // slot_ms)
-            # Half a slot off, since a restart makes the radio deaf for a moment.
-            quiet_ms = min(slots, longest_backoff_slots(slot_ms)) * slot_ms + slot_ms // 2
-        self._restart_ms = self.clock.now_ms() + quiet_ms
+    def _quiet_ms(self) -> int:
+        """The silence after which a listening node restarts its radio, in case that is at fault."""
+        slot_ms = self.turns.slot_ms
+        if not slot_ms:
+            return LONGEST_BACKOFF_MS
+        slots = max(_QUIET_SLOTS_BEFORE_RESTART, STAY_AWAKE_MS // slot_ms)
+        return min(slots, longest_backoff_slots(slot_ms)) * slot_ms
 
     def _handle(self, packet: bytes) -> None:
         kind = kind_of(packet)

@@ -3,7 +3,7 @@
 from aoii_firmware.mode import PIN_WATCHING
 from aoii_firmware.watching import Watching
 from aoii_protocol.frames import Ack, Watch
-from aoii_protocol.timing import TRIES_PER_WAKE, longest_backoff_slots
+from aoii_protocol.timing import longest_backoff_slots
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -23,12 +23,11 @@ class PinWatching(Watching):
     """
 
     ID = PIN_WATCHING
-    KEPT = Watching.KEPT + ("_first", "_misses", "_paid_until_ms")
+    KEPT = Watching.KEPT + ("_first", "_paid_until_ms")
 
     def __init__(self, node: "Node") -> None:
         super().__init__(node)
         self._pins = node.load_pins()
-        self._misses = 0  # wakes in a row in which a report went unanswered
         self._paid_until_ms = 0  # each look that a switch causes puts this off by one gap
 
     def obey(self, order: Watch, counter: int) -> None:
@@ -55,7 +54,7 @@ class PinWatching(Watching):
     def act(self, now_ms: int) -> None:
         turns, watcher = self._node.turns, self._watcher
         counter = max(turns.counter_at(now_ms + turns.slot_ms // 2), self._first)
-        if self._tries >= TRIES_PER_WAKE:
+        if not self._has_tries_left():
             longest_ms = longest_backoff_slots(turns.slot_ms) * turns.slot_ms
             self._retry_ms = now_ms + min(_FIRST_BACKOFF_MS << min(self._misses, 16), longest_ms)
             self._tries = 0
@@ -64,8 +63,7 @@ class PinWatching(Watching):
         if self._tries or self._look(counter, now_ms):
             watcher.count_try(counter)
             self._report(counter)
-            if self._tries < TRIES_PER_WAKE:
-                self._retry_ms += self._scatter_ms()
+            self._scatter_retry()
 
     def _look(self, counter: int, now_ms: int) -> bool:
         """Takes a reading, and says whether to report it."""
@@ -84,7 +82,6 @@ class PinWatching(Watching):
         return counter >= self._watcher.due_slot
 
     def _answered(self, answer: Ack, counter: int) -> None:
-        self._misses = 0
         self._pins.told()
         super()._answered(answer, counter)
 
