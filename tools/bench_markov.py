@@ -1,15 +1,19 @@
 """The markov policy against the best fixed period, against the optimum, and on a budget.
 
-Run: .venv/bin/python tools/bench_markov.py [recordings] [others] [chains] [jumps] [budgets] [speed]
-Set SEEDS for more than 8.
+Run: .venv/bin/python tools/bench_markov.py [PART or FOLDER]...
+
+The parts are recordings, others, appointments, chains, jumps, budgets and speed. A folder holds
+recordings and a manifest.json: a list with the name, files, options (as for ReadOptions) and
+slot_ms of each. Set SEEDS for more than 8.
 """
 
 import json
 import os
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice, pairwise
 from pathlib import Path
-from statistics import geometric_mean, mean
+from statistics import geometric_mean, mean, stdev
 from time import process_time
 from typing import NamedTuple
 
@@ -43,10 +47,11 @@ class Trace(NamedTuple):
     def worlds(self) -> list[RecordedWorld]:
         return [RecordedWorld(self.states, SUCCESS, seed) for seed in SEEDS]
 
-    def learn(self, **options: float) -> list[Outcome]:
-        states = int(self.states.max()) + 1
+    def learn(self, slot_ms: int | None = None, /, **options: float) -> list[Outcome]:
+        """With `slot_ms`, the node keeps appointments."""
+        policy = partial(Markov, int(self.states.max()) + 1, **options)  # type: ignore[arg-type]
         return [
-            play(Markov(states, **options), world).outcome()  # type: ignore[arg-type]
+            play(policy(), world, slot_ms=slot_ms, by_appointment=bool(slot_ms)).outcome()
             for world in self.worlds()
         ]
 
@@ -78,25 +83,37 @@ def other_traces() -> Iterator[Trace]:
     yield Trace("made-up daylight", made_up_sources.daylight(0), 288)
 
 
+def traces_in(folder: Path) -> Iterator[Trace]:
+    """Each recording in three states, or in fewer if it has fewer values."""
+    for entry in json.loads((folder / "manifest.json").read_text()):
+        paths, options = [folder / name for name in entry["files"]], ReadOptions(**entry["options"])
+        recording = load_recording(paths, options, slot_ms=entry["slot_ms"], states=3)
+        yield Trace(entry["name"], recording.states, DAY_MS / recording.slot_ms)
+
+
 def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def against_fixed(traces: Iterator[Trace]) -> None:
-    row("recording", "λ", "best period", "fixed", "markov", "ratio", "ratio with no clock")
+def against_fixed(traces: Iterator[Trace], poll_costs: tuple[int, ...] = POLL_COSTS) -> None:
+    row("recording", "slots", "changes", "λ", "best period", "ratio", "ratio with no clock")
     ratios = []
     for trace in traces:
         sweep = PeriodSweep(trace.worlds()[0])
         periods = {period: sweep.fixed(period) for period in sweep.periods()}
-        for poll_cost in POLL_COSTS:
+        for poll_cost in poll_costs:
             fixed, period = min((each.cost(poll_cost), n) for n, each in periods.items())
             ours, clockless = (
-                mean_outcome(trace.learn(poll_cost=poll_cost, **clock)).cost(poll_cost)
+                [
+                    outcome.cost(poll_cost) / fixed
+                    for outcome in trace.learn(poll_cost=poll_cost, **clock)
+                ]
                 for clock in ({"slots_per_day": trace.slots_per_day}, {})
             )
-            ratios.append(ours / fixed)
-            figures = (fixed, ours, ours / fixed, clockless / fixed)
-            row(trace.name, poll_cost, period, *(f"{figure:.3f}" for figure in figures))
+            ratios.append(mean(ours))
+            ratio = f"{mean(ours):.3f} ± {2 * stdev(ours) / len(ours) ** 0.5:.3f}"
+            size = len(trace.states), np.count_nonzero(np.diff(trace.states))
+            row(trace.name, *size, poll_cost, period, ratio, f"{mean(clockless):.3f}")
     print(f"geometric mean {geometric_mean(ratios):.3f}, worst {max(ratios):.3f}")
 
 
@@ -106,6 +123,24 @@ def recordings() -> None:
 
 def others() -> None:
     against_fixed(other_traces())
+
+
+def appointments() -> None:
+    """With no probes, against the AoII of a timer node that wakes as often."""
+    row("recording", "λ", "wakes a day", "AoII", "of the timer's")
+    ratios = []
+    for trace in main_traces():
+        sweep, per_day = PeriodSweep(trace.worlds()[0]), trace.slots_per_day
+        periods = sweep.periods()
+        timer_aoii = [sweep.timer(period).aoii for period in periods]
+        for poll_cost in (5, 50):
+            outcomes = trace.learn(
+                round(DAY_MS / per_day), poll_cost=poll_cost, slots_per_day=per_day
+            )
+            aoii, _, wakes, _ = mean_outcome(outcomes)
+            ratios.append(aoii / float(np.interp(1 / wakes, periods, timer_aoii)))
+            row(trace.name, poll_cost, f"{wakes * per_day:.1f}", f"{aoii:.3f}", f"{ratios[-1]:.3f}")
+    print(f"geometric mean {geometric_mean(ratios):.3f}")
 
 
 def chains() -> None:
@@ -179,15 +214,23 @@ def speed() -> None:
         row(states, *times_ms, f"{len(json.dumps(policy.snapshot())) / 1000:.1f}")
 
 
-PARTS = {part.__name__: part for part in (recordings, others, chains, jumps, budgets, speed)}
+PARTS = {
+    part.__name__: part
+    for part in (recordings, others, appointments, chains, jumps, budgets, speed)
+}
 
 
 @click.command(help=__doc__)
-@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.argument("parts", nargs=-1)
 def main(parts: tuple[str, ...]) -> None:
     for part in parts or PARTS:
         print(f"\n{part}")
-        PARTS[part]()
+        if part in PARTS:
+            PARTS[part]()
+        elif Path(part, "manifest.json").is_file():
+            against_fixed(traces_in(Path(part)), poll_costs=(8,))
+        else:
+            raise click.UsageError(f"{part} is neither a part nor a folder with a manifest.json.")
 
 
 if __name__ == "__main__":

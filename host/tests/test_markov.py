@@ -86,7 +86,22 @@ def test_its_forecasts_hold_for_a_source_that_flickers_at_the_edges_of_bins():
 
 def test_it_soon_stops_paying_for_changes_too_brief_to_catch():
     blips = np.random.default_rng(0).random(30_000) < 0.01
-    assert play(markov(poll_cost=20), recorded(blips)).outcome().transmissions < 1 / 180
+    # The guard against a lasting change alone takes one poll in 190 slots.
+    assert play(markov(poll_cost=20), recorded(blips)).outcome().transmissions < 1 / 160
+
+
+def test_it_notices_a_lasting_change_in_a_source_that_had_only_blips():
+    policy, blips = markov(poll_cost=8), np.random.default_rng(0).random(12_000) < 0.02
+    slots = [slot for slot, _ in run_polls(policy, recorded(blips, 1), len(blips))]
+    # A change that lasts is then wrong for at most 200 slots, which adds less than 2 to the mean.
+    assert 100 < np.diff(slots).max() <= 200
+
+
+def test_it_learns_from_appointments_alone():
+    policy, world = markov(3), recorded(walk(LOPSIDED, 60_000), 1)
+    cost = play(policy, world, slot_ms=60_000, by_appointment=True).outcome().cost(5)
+    assert cost == pytest.approx(AnyChain(LOPSIDED, 1, 5).solve().averages.cost, rel=0.06)
+    assert np.array(policy.matrix()) == pytest.approx(LOPSIDED, abs=0.05)
 
 
 def test_a_clock_that_means_nothing_costs_nothing():

@@ -211,8 +211,8 @@ class PacedLearner(Learner):
 
     def observe(self, slot: int, reply: Reply | None) -> None:
         """Keeps the promise of `least_threshold`, even where a shorter wait now looks best."""
-        promised = self.least_threshold(slot)
         if reply is not None:
+            promised = self.least_threshold(slot)
             self._learn(slot, reply)
         if self._budget is not None:
             self._budget.spend(slot, answered=reply is not None)

@@ -30,7 +30,7 @@ def fitting(snapshot: Any, heading: Stored, owner: str) -> Iterator[None]:
             if snapshot[name] != own:
                 raise ValueError(f"its {name!r} is {snapshot[name]!r}, not {own!r}")
         yield
-    except (KeyError, TypeError, ValueError) as error:
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
         cause = f"it has no {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"The snapshot does not fit this {owner}: {cause}.") from error
 

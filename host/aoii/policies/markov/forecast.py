@@ -13,11 +13,9 @@ cycle follows, which may be cheaper: so a state that is costly to hold is given 
 
 from bisect import bisect_right
 from collections.abc import Iterator
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from math import cbrt, exp, inf, sqrt
 from typing import NamedTuple
-
-import numpy as np
 
 from aoii.model.parameters import MAX_SLOTS
 from aoii.policies.snapshots import Stored, number
@@ -33,60 +31,64 @@ def _ages() -> tuple[int, ...]:
 AGES = _ages()
 """The ages at which forecasts are made: every one at first, and then in ever longer steps."""
 _LAST_STEP = len(AGES) - 1
+# For each step: its end, its length, and how far along it lies the mean of a straight line.
+_STEPS = [(end, end - start, (1 + 1 / (end - start)) / 2) for start, end in pairwise(AGES)]
 
 # The usual cycle is a mean over this many, enough to take in each state that is often held.
 _USUAL_CYCLES = 16
 # Where polling seems not to pay, this share of the AoII is still spent on it. A forecast can be
 # wrong, and the cost of a change that lasts grows with the square of the time it goes unseen.
 _INSURANCE_SHARE = 0.1
-# A forecast is believed for this share of the time for which the source has been followed.
-_TRUSTED_SHARE = 1 / 8
+# A forecast is believed for this share of the time for which the source has been followed, and from
+# the start for as long as a change that went unseen would cost no more than this many deliveries.
+_TRUSTED_SHARE = 1 / 4
+_FIRST_STAKE_DELIVERIES = 12
+# A source that has only ever changed briefly may yet change for good. It is taken to do so this
+# often in the time for which it has been followed, plus a head start. More would waste polls on
+# motion detectors, and less would let one such change outweigh all that had been saved.
+_LASTING_CHANGES = 0.05
+_HEAD_START_SLOTS = 100
 # Calibration has the chain's memory, and its prior keeps the first few changes from swaying it.
 _MEMORY_CHANGES = 200
-_PRIOR_CHANGES = 10
-
-
-class AtAge(NamedTuple):
-    age: int
-    wrong: float
-    """The chance that the held state is wrong."""
-    aoii: float
-    staleness: float
-    """How much less `aoii` would be had the state been confirmed later, summed over the slots since
-    the delivery. Times the chance of an answer, it is the Whittle index."""
+_PRIOR_CHANGES = 20
 
 
 class Forecast(NamedTuple):
-    leaving: list[float]
-    """The chance per slot of leaving the held state, in each step between two `AGES`."""
+    """How a held state is left and returned to, as time goes on."""
+
+    staying: list[float]
+    """The chance per slot of staying in the held state, in each step between two `AGES`."""
     returning: float
     """The chance per slot of coming back to it."""
 
-    def scaled(self, scale: float) -> "Forecast":
-        return Forecast(np.minimum(np.multiply(self.leaving, scale), 1).tolist(), self.returning)
-
     def chance_wrong(self, age: int) -> float:
-        wrong = 0.0
-        for (start, end), leaving in zip(pairwise(AGES), self.leaving, strict=True):
-            if start >= age:
-                break
-            mixing = leaving + self.returning
-            wrong += (leaving / mixing - wrong) * (1 - (1 - mixing) ** (min(end, age) - start))
+        returning, wrong = self.returning, 0.0
+        for (end, slots, _), staying in zip(_STEPS, self.staying, strict=True):
+            settled = (1 - staying) / (1 - staying + returning)
+            if end >= age:
+                return settled + (wrong - settled) * (staying - returning) ** (age - end + slots)
+            wrong = settled + (wrong - settled) * (staying - returning) ** slots
         return wrong
 
-    def outlooks(self) -> Iterator[AtAge]:
-        """The figures at each of `AGES` after 0: exact in steps of a slot, and close in others."""
+    def outlooks(self, scale: float) -> Iterator[tuple[int, float, float, float]]:
+        """Yields each of `AGES` after 0, its chance of being wrong, its AoII and its staleness.
+
+        Staleness is how much less the AoII would be had the state been confirmed later, summed over
+        the slots since the delivery. Times the chance of an answer, it is the Whittle index. The
+        chance of leaving is multiplied by `scale`. Steps of one slot are exact, and others close.
+        """
         returning = self.returning
         # `excess_wrong` is to `wrong` what `staleness` is to `aoii`.
         wrong = aoii = excess_wrong = staleness = 0.0
-        for (start, age), leaving in zip(pairwise(AGES), self.leaving, strict=True):
-            slots = age - start
-            mixing = leaving + returning
-            mixed, returned = 1 - (1 - mixing) ** slots, 1 - (1 - returning) ** slots
-            # Each figure relaxes towards a level set by the mean of those before it. The mean of a
-            # straight line over the step's slots lies this far along it.
-            along = (slots + 1) / (2 * slots)
+        for (age, slots, along), staying in zip(_STEPS, self.staying, strict=True):
+            if (leaving := scale * (1 - staying)) > 1:
+                leaving = 1
+            mixed = mixing = leaving + returning
+            returned = returning
+            if slots > 1:
+                mixed, returned = 1 - (1 - mixing) ** slots, 1 - (1 - returning) ** slots
 
+            # Each figure relaxes towards a level set by the mean of those before it.
             rise = (leaving / mixing - wrong) * mixed
             mean_wrong, wrong = wrong + along * rise, wrong + rise
             rise = (mean_wrong / returning - aoii) * returned
@@ -94,7 +96,7 @@ class Forecast(NamedTuple):
             rise = (mean_wrong / mixing - excess_wrong) * mixed
             mean_excess, excess_wrong = excess_wrong + along * rise, excess_wrong + rise
             staleness += ((mean_excess - mean_wrong + mean_aoii) / returning - staleness) * returned
-            yield AtAge(age, wrong, aoii, staleness)
+            yield age, wrong, aoii, staleness
 
 
 class Cycle(NamedTuple):
@@ -112,14 +114,17 @@ class Cycle(NamedTuple):
 
 
 def best_cycle(
-    forecast: Forecast, delivery_cost: float, usual: Cycle | None, most_slots: float
+    forecast: Forecast, scale: float, delivery_cost: float, usual: Cycle | None, most_slots: float
 ) -> Cycle:
     usual_rate = inf if usual is None else (usual.summed_aoii + delivery_cost) / usual.slots
     last_age, last_gain, summed_aoii = 0, -inf, 0.0
-    for age, wrong, aoii, staleness in forecast.outlooks():
-        summed_aoii = max(age * aoii - staleness, 0)
-        dearer_by = max(summed_aoii + delivery_cost - age * usual_rate, 0)
-        gain = max(staleness + wrong * dearer_by, _INSURANCE_SHARE * age * aoii) - delivery_cost
+    # Simulation spends much of its time here, and comparisons are quicker than calls of max().
+    for age, wrong, aoii, staleness in forecast.outlooks(scale):
+        summed_aoii = age * aoii - staleness
+        dearer_by = summed_aoii + delivery_cost - age * usual_rate
+        worth = staleness + wrong * dearer_by if dearer_by > 0 else staleness
+        insurance = _INSURANCE_SHARE * age * aoii
+        gain = (worth if worth > insurance else insurance) - delivery_cost
         if gain >= 0 or age >= most_slots:
             overshoot = (age - last_age) * gain / (gain - last_gain) if gain > 0 else 0
             slots = min(age - overshoot, most_slots)
@@ -128,14 +133,11 @@ def best_cycle(
     return Cycle(last_age, summed_aoii)
 
 
-def worth_of_delivery(outlook: AtAge) -> float:
-    """The most that a delivery at this age is worth paying, with no regard to other states."""
-    return max(outlook.staleness, _INSURANCE_SHARE * outlook.age * outlook.aoii)
-
-
 def trusted_slots(known_slots: int, delivery_cost: float) -> float:
     """How far ahead to believe a forecast, for a source that has been followed for so long."""
-    return max(_TRUSTED_SHARE * known_slots, sqrt(2 * delivery_cost), 1)
+    trusted = max(_TRUSTED_SHARE * known_slots, sqrt(2 * _FIRST_STAKE_DELIVERIES * delivery_cost))
+    lasting_per_slot = _LASTING_CHANGES / (known_slots + _HEAD_START_SLOTS)
+    return max(min(trusted, shortest_cycle_slots(lasting_per_slot, delivery_cost)), 1)
 
 
 def shortest_cycle_slots(most_leaving: float, delivery_cost: float) -> float:
@@ -146,12 +148,13 @@ def shortest_cycle_slots(most_leaving: float, delivery_cost: float) -> float:
 class ForecastTable:
     """A forecast worked out for all of `AGES`, to be read with `at_age`."""
 
-    def __init__(self, forecast: Forecast) -> None:
-        outlooks = list(forecast.outlooks())
-        self.wrong = [0.0, *(outlook.wrong for outlook in outlooks)]
-        self.aoii = [0.0, *(outlook.aoii for outlook in outlooks)]
-        # Never falling, or a node that has lost its turn could lose it for good.
-        self.worth = list(accumulate(map(worth_of_delivery, outlooks), max, initial=0.0))
+    def __init__(self, forecast: Forecast, scale: float) -> None:
+        self.wrong, self.aoii, self.worth = [0.0], [0.0], [0.0]
+        for age, wrong, aoii, staleness in forecast.outlooks(scale):
+            self.wrong.append(wrong)
+            self.aoii.append(aoii)
+            # The worth of a delivery never falls, or a node could lose its turn for good.
+            self.worth.append(max(self.worth[-1], staleness, _INSURANCE_SHARE * age * aoii))
 
 
 def at_age(column: list[float], age: float) -> float:

@@ -8,7 +8,6 @@ from aoii.policies.interface import Outlook, Reply
 from aoii.policies.markov.forecast import (
     Calibration,
     Cycle,
-    Forecast,
     ForecastTable,
     at_age,
     best_cycle,
@@ -109,15 +108,12 @@ class Markov(PacedLearner):
             usual = Cycle(number(usual["slots"], 1e-9), number(usual["summed_aoii"], -1e38))
         self._usual, self._table = usual, None
 
-    def _forecast(self) -> Forecast:
-        return self._source.forecast().scaled(self._calibration.scale)
-
     def _tabulate(self) -> ForecastTable:
-        self._table = ForecastTable(self._forecast())
+        self._table = ForecastTable(self._source.forecast(), self._calibration.scale)
         return self._table
 
     def _learn(self, slot: int, reply: Reply) -> None:
-        samples = [(slot, reply.state)]
+        source, samples = self._source, [(slot, reply.state)]
         if (probe := reply.probe) is not None and probe.slot < slot:
             samples = [(probe.slot, probe.before), (probe.slot + 1, probe.after), *samples]
         for _, state in samples:
@@ -125,12 +121,12 @@ class Markov(PacedLearner):
                 raise UserError(
                     f"A reply has state {state}, but the states are 0 to {self._states - 1}."
                 )
-        if (held := self._source.last) and slot > held.slot:
-            chance_wrong = self._source.forecast().chance_wrong(slot - held.slot)
+        if (held := source.last) and slot > held.slot:
+            chance_wrong = source.forecast().chance_wrong(slot - held.slot)
             self._calibration.learn(reply.state != held.state, chance_wrong)
         for sample in samples:
-            self._source.add_sample(*sample)
-        self._source.learn_if_due()
+            source.add_sample(*sample)
+        source.learn_if_due()
         self._table = None
 
     def _choose_wait(self, slot: int) -> int:
@@ -138,6 +134,7 @@ class Markov(PacedLearner):
         delivery_cost = self.poll_cost * tries
         trusted = trusted_slots(self._source.slots, delivery_cost)
         most_slots = min(self._longest_wait() + tries, trusted)
-        cycle = best_cycle(self._forecast(), delivery_cost, self._usual, most_slots)
+        forecast, scale = self._source.forecast(), self._calibration.scale
+        cycle = best_cycle(forecast, scale, delivery_cost, self._usual, most_slots)
         self._usual = cycle if self._usual is None else self._usual.towards(cycle)
         return ceil(cycle.slots - tries)

@@ -4,11 +4,12 @@ The matrix is learned by online EM, from pairs of samples that may be any number
 """
 
 from itertools import pairwise
-from typing import NamedTuple
+from math import log
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoii.policies.markov.forecast import AGES, Forecast
+from aoii.policies.markov.forecast import Forecast
 from aoii.policies.markov.scales import Pace, profiles_for
 from aoii.policies.snapshots import (
     Floats,
@@ -24,22 +25,39 @@ from aoii.policies.snapshots import (
 
 # The profiles are read at the middle of each of these equal parts of a gap.
 _PARTS = (np.arange(4) + 0.5) / 4
-_STEP_MIDDLES = (np.array(AGES[:-1]) + np.array(AGES[1:])) / 2
 
 # A fit is slow, so pairs are learned in batches too small a share of all to be missed.
-_MOST_PAIRS_PER_FIT = 64
+_MOST_PAIRS_PER_FIT = 128
 _PAIRS_PER_FIT_SHARE = 1 / 16
 # Each state's counts fade over this many departures, which fix its rate within about 7%.
 _MEMORY_MOVES = 200
-# Before any evidence, the source is taken to have moved once in this many slots.
-_PRIOR_STAY_SLOTS = 10
-# A state is taken to be like the others, with the weight of this many departures.
-_LIKENESS_MOVES = 1.0
-# After this many departures, a briefer state's prior is half way to its own stay, on a log scale.
-_BRIEFNESS_MOVES = 0.5
 # Chances stay clear of 0 and 1, where their logarithms are infinite.
 _MOST_LEAVING = 0.999
 _LEAST_LEAVING = 1e-12
+
+
+class _Prior(NamedTuple):
+    """What to believe of a source until its samples say otherwise."""
+
+    stay_slots: float
+    stay_moves: float
+    """A stay is taken to last `stay_slots`, with the weight of so many departures."""
+    likeness_moves: float
+    """A state is taken to last as long as the others, with the weight of so many departures."""
+    briefness_moves: float
+    """After so many departures, a briefer state's prior is half way to its own stay, in logs."""
+    next_slot_weight: float
+    """The weight of two samples in neighbouring slots, such as a probe."""
+
+
+# A stay of 80 slots is usual in recordings, and its weight keeps one early change from setting off
+# a spree of polls. Two states are usually a contact or a detector, and one may be very brief.
+_TWO_STATES = _Prior(80, stay_moves=2, likeness_moves=3, briefness_moves=0.1, next_slot_weight=1)
+# More states are usually bins of a number. They last about equally long, and a change from one slot
+# to the next is often only noise at an edge.
+_BINS = _Prior(80, stay_moves=2, likeness_moves=12, briefness_moves=10, next_slot_weight=0.3)
+# EM's counts depend on the prior, so a snapshot keeps its own. Those of version 0.1 name none.
+_VERSION_0_1 = _Prior(10, stay_moves=1, likeness_moves=1, briefness_moves=0.5, next_slot_weight=1)
 
 
 class Sample(NamedTuple):
@@ -60,8 +78,8 @@ class Source:
         self.unlearned: list[tuple[Sample, Sample]] = []
         self.slots = 0
         self.pairs = 0
-        self.changes = 0
-        self.changes_learned = 0
+        self.changes = self.changes_learned = 0.0
+        """Each change counts by how unlikely it was, since one that was expected is no news."""
         self._forecast: Forecast | None = None
         self._summarise()
 
@@ -70,19 +88,21 @@ class Source:
         last, self._forecast = self.last, None
         if last is None:
             self.last = Sample(slot, state, slot)
-        elif slot > last.slot:
+        elif (gap_slots := slot - last.slot) > 0:
             changed = state != last.state
             entered_slot = (last.slot + 1 + slot) / 2 if changed else last.entered_slot
             self.last = Sample(slot, state, entered_slot)
             self.unlearned.append((last, self.last))
-            self.slots += slot - last.slot
+            self.slots += gap_slots
             self.pairs += 1
-            self.changes += changed
+            if changed:
+                weight = self.chain.prior.next_slot_weight if gap_slots == 1 else 1
+                self.changes += weight * self._staying[last.state] ** gap_slots
 
     def learn_if_due(self) -> None:
         """Learns from a full batch, or at once from a change if the source is new or unsteady."""
         batch = min(self.pairs * _PAIRS_PER_FIT_SHARE, _MOST_PAIRS_PER_FIT)
-        changes_per_fit = min(self.changes * _PAIRS_PER_FIT_SHARE, batch) * self._steadiness
+        changes_per_fit = min(self.changes * _PAIRS_PER_FIT_SHARE, self._most_changes_per_fit)
         has_news = self.changes - self.changes_learned > changes_per_fit
         if self.unlearned and (len(self.unlearned) > batch or has_news):
             self._learn()
@@ -95,13 +115,11 @@ class Source:
         return self._forecast
 
     def _work_out_forecast(self, sample: Sample) -> Forecast:
-        slots = sample.slot + _STEP_MIDDLES
-        dwell_slots = slots - sample.entered_slot
-        scales = np.ones(len(slots))
+        slot, state, entered_slot = sample
+        log_staying: Any = log(self._staying[state])
         for profile in self.profiles.values():
-            scales *= profile.scales[sample.state][profile.bins(slots, dwell_slots)]
-        leaving = 1 - self.matrix[sample.state, sample.state] ** scales
-        return Forecast(leaving.tolist(), float(self._returning[sample.state]))
+            log_staying *= profile.scales[state].take(profile.bins_ahead(slot, entered_slot))
+        return Forecast(np.exp(log_staying).tolist(), self._returning.item(state))
 
     def snapshot(self) -> Stored:
         samples = [start for start, _ in self.unlearned] + ([self.last] if self.last else [])
@@ -136,8 +154,8 @@ class Source:
             raise ValueError("its samples are out of order")
         self.slots = whole(stored["slots"])
         self.pairs = whole(stored["pairs"])
-        self.changes = whole(stored["changes"])
-        self.changes_learned = whole(stored["changes_learned"])
+        self.changes = number(stored["changes"])
+        self.changes_learned = number(stored["changes_learned"])
         self._summarise()
 
     def _learn(self) -> None:
@@ -151,13 +169,15 @@ class Source:
         bridges = Bridges(self.matrix, before, gap_slots)
         hazards = -np.log(bridges.reached[np.arange(len(before)), before].clip(1e-12, 1 - 1e-12))
         slots = start_slots[:, None] + gap_slots[:, None] * _PARTS
-        dwell_slots = slots - entered_slots[:, None]
         parts = np.repeat(hazards[:, None] / len(_PARTS), len(_PARTS), axis=1)
         for profile in self.profiles.values():
-            parts = profile.learn(before, profile.bins(slots, dwell_slots), parts, changed)
+            parts = profile.learn(
+                before, profile.bins(slots, entered_slots[:, None]), parts, changed
+            )
 
         mixing = 1 - self.matrix.diagonal() + self._returning
         weights = _information_shares(gap_slots, mixing[before])
+        weights[gap_slots == 1] = self.chain.prior.next_slot_weight
         self.pace.learn(before, parts.sum(axis=1), changed, weights, self.chain.leaving)
         self.chain.add(bridges.transitions(after, weights))
 
@@ -165,8 +185,9 @@ class Source:
         self._forecast = None
         self.matrix = self.chain.matrix(self.pace.scale(self.chain.leaving))
         """The transition matrix at the present pace, and at an average time."""
+        self._staying: list[float] = self.matrix.diagonal().tolist()
         self._returning = return_chances(self.matrix)
-        self._steadiness = float(self.pace.mixture.weights[0])
+        self._most_changes_per_fit = self.pace.half_memory_changes
         peaks = np.ones(len(self.matrix))
         for profile in self.profiles.values():
             peaks *= profile.scales.max(axis=1)
@@ -184,6 +205,7 @@ class Chain:
     """Fading counts of moves and stays, and the transition matrix that they give."""
 
     def __init__(self, states: int) -> None:
+        self.prior = _TWO_STATES if states == 2 else _BINS
         self.moves: Floats = np.zeros((states, states))
         self.slots_in: Floats = np.zeros(states)
         self._fit()
@@ -205,21 +227,29 @@ class Chain:
         return matrix
 
     def snapshot(self) -> Stored:
-        return {"moves": packed(self.moves), "slots_in": packed(self.slots_in)}
+        return {
+            "moves": packed(self.moves),
+            "slots_in": packed(self.slots_in),
+            "prior": list(self.prior),
+        }
 
     def restore(self, stored: Stored) -> None:
+        self.prior = _Prior(
+            *(number(each, 1e-3, 1e6) for each in stored.get("prior", _VERSION_0_1))
+        )
         self.moves = unpacked(stored["moves"], self.moves)
         self.slots_in = unpacked(stored["slots_in"], self.slots_in)
         self._fit()
 
     def _fit(self) -> None:
         departures = self.moves.sum(axis=1)
-        usual_stay = (self.slots_in.sum() + _PRIOR_STAY_SLOTS) / (departures.sum() + 1)
+        stay_slots, weight, likeness, briefness, _ = self.prior
+        usual_stay = (self.slots_in.sum() + weight * stay_slots) / (departures.sum() + weight)
         # One brief stay must outweigh a usual one that is a thousand times as long, as for motion.
         own_stay = np.minimum((self.slots_in + 1e-9) / (departures + 1e-12), usual_stay)
-        own_share = departures / (departures + _BRIEFNESS_MOVES)
+        own_share = departures / (departures + briefness)
         prior_stay = usual_stay * (own_stay / usual_stay) ** own_share
-        leaving = (departures + _LIKENESS_MOVES) / (self.slots_in + _LIKENESS_MOVES * prior_stay)
+        leaving = (departures + likeness) / (self.slots_in + likeness * prior_stay)
         self.leaving: Floats = np.clip(leaving, _LEAST_LEAVING, _MOST_LEAVING)
 
         # Ordered bins move to their neighbours, so all states share what is known of step sizes.
@@ -228,9 +258,7 @@ class Chain:
         step_moves = np.bincount(steps.ravel(), self.moves.ravel())
         step_shares = (step_moves + 1 / len(states)) / np.bincount(steps.ravel())
         step_shares[0] = 0
-        self._destinations = _rows_to_one(
-            self.moves + _LIKENESS_MOVES * _rows_to_one(step_shares[steps])
-        )
+        self._destinations = _rows_to_one(self.moves + _rows_to_one(step_shares[steps]))
 
 
 class Bridges:
