@@ -1,0 +1,54 @@
+"""The heap that a node uses with each kind of sensor, after some readings on a simulated board.
+
+Run: AOII_MICROPYTHON=$(tools/micropython-32) .venv/bin/python tools/bench_sensors.py
+
+Every node here loads the same stand-ins, so that the differences are the firmware's alone.
+"""
+
+from typing import Any
+
+from aoii.config.file import parse_testbed
+from aoii.lab.bench import Bench
+from aoii.lab.channel import Channel
+from aoii.lab.virtual.rig import Rig
+
+I2C = {"sda": 41, "scl": 42}
+WIRING: dict[str, dict[str, Any]] = {
+    "pin": {"pin": 4},
+    "adc": {"pin": 2},
+    "counter": {"pin": 3},
+    "bme280": I2C,
+    "sht3x": I2C | {"address": 0x45},
+    "sht4x": I2C | {"address": 0x44},
+    "bh1750": I2C,
+    "ds18b20": {"pin": 5},
+    "dht22": {"pin": 6},
+    "ultrasonic": {"trigger": 47, "echo": 48},
+}
+CASES = {kind: [kind] for kind in WIRING}
+CASES |= {"greenhouse": ["bme280", "adc", "pin"], "all ten": list(WIRING)}
+STAND_INS = {"machine": "board_sensors"} | dict.fromkeys(
+    ("onewire", "ds18x20", "dht"), "board_one_wire"
+)
+
+
+def heap_bytes(kinds: list[str]) -> int:
+    sensors = {kind: {"kind": kind} | WIRING[kind] for kind in kinds}
+    node = {"id": 1, "board": "heltec-v3", "policy": "fixed", "period": 1, "sensors": sensors}
+    content = {"slot": "60s", "radio": {"region": "EU868"}, "nodes": {"node": node}}
+    testbed = parse_testbed(content | {"gateways": {"hub": {"board": "heltec-v3"}}})
+    rig = Rig(testbed)
+    device = rig.devices["node"]
+    device.stand_ins |= STAND_INS
+    with Bench(testbed, Channel(), rig) as bench:
+        assert bench.run(10)["node"].replies
+        device.interrupt("heap")
+        assert device.heap_bytes
+        return device.heap_bytes
+
+
+if __name__ == "__main__":
+    heaps = {name: heap_bytes(kinds) for name, kinds in CASES.items()}
+    print(f"{'sensors':<12}{'kB':>6}  more than a pin")
+    for name, heap in heaps.items():
+        print(f"{name:<12}{heap / 1000:6.1f}{(heap - heaps['pin']) / 1000:6.1f}")
