@@ -221,3 +221,13 @@ def test_a_spoilt_key_is_refused_without_showing_it(path):
 def test_a_file_from_a_windows_editor_is_read(path, encoding):
     path.write_text(STARTER.replace("low", "läg"), encoding=encoding, newline="\r\n")
     assert load_testbed(path).nodes[0].state_names[0] == "läg"
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [('slot =\xa0"30s"', "no-break space"), ("\nslot = “30s”", "left double quotation mark")],
+)
+def test_a_character_pasted_from_a_web_page_is_named(path, text, name):
+    path.write_text(text, encoding="utf-8")
+    with pytest.raises(UserError, match=f"There it has a {name}"):
+        load_testbed(path)

@@ -4,6 +4,7 @@ import codecs
 import math
 import re
 import tomllib
+import unicodedata
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NoReturn, cast
@@ -170,4 +171,13 @@ def read_table(path: Path) -> Table:
     except UnicodeDecodeError:
         raise UserError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except (ValueError, RecursionError) as error:
-        raise UserError(f"{path} is not valid TOML: {error}.") from None
+        raise UserError(f"{path} is not valid TOML: {error}.{_look_alike(text, error)}") from None
+
+
+def _look_alike(text: str, error: Exception) -> str:
+    """Names a character that a web page or a word processor has put in place of a plain one."""
+    place = re.search(r"at line (\d+), column (\d+)", str(error))
+    found = text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1] if place else ""
+    if found.isascii():
+        return ""
+    return f" There it has a {unicodedata.name(found, 'control character').lower()}. Type it again."
