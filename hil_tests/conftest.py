@@ -25,7 +25,7 @@ def describe():
         nodes = nodes or {"node": node}
         described = {}
         for number, (name, own) in enumerate(nodes.items(), start=1):
-            chain = {} if "source" in own else {"states": 5, "source": CHAIN}
+            chain = {} if {"source", "sensors"} & own.keys() else {"states": 5, "source": CHAIN}
             described[name] = {"id": number, "board": BOARD} | chain | own
         wired = all("port" in own for own in nodes.values())
         return {

@@ -123,3 +123,34 @@ def test_a_chain_of_64_states_and_one_of_any_matrix(aoii_virtual_bench, describe
     assert [poll.reply.state for poll in log.polls if poll.node.name == "cycle"][:4] == [1, 2, 0, 1]
     assert max(poll.reply.state for poll in log.polls) > 60
     assert (scores["wide"].replies, scores["wide"].mean_aoii) == (200, 0)
+
+
+GREENHOUSE = {
+    "air": {"kind": "bme280", "sda": 41, "scl": 42, "power_pin": "vext"},
+    "soil": {"kind": "adc", "pin": 2, "tolerance": 50},
+    "rain": {"kind": "counter", "pin": 5, "scale": 0.25, "unit": "mm"},
+}
+
+
+@pytest.mark.parametrize("sleep", ["never", "light", "deep"])
+def test_numbers_and_counted_pulses_reach_the_host_past_a_faulty_sensor(
+    aoii_virtual_bench, describe, sleep
+):
+    bench = aoii_virtual_bench(describe(sensors=GREENHOUSE, sleep=sleep, period=4))
+    bench.set_values("node", "air.temperature", lambda slot: -3.27)
+    bench.set_values("node", "rain", lambda slot: 0.5 * min(slot, 9))
+    bench.run(14)
+    air = {"air.temperature": -3.27, "air.humidity": 55, "air.pressure": 1013}
+    assert bench.latest("node") == air | {"soil": 1650, "rain": 4.5}
+    bench.rig.devices["node"].sensors.fail("air", "missing")
+    bench.run(5)
+    assert bench.latest("node") == dict.fromkeys(air) | {"soil": 1650, "rain": 4.5}
+
+
+def test_a_trace_is_scored_against_its_recording(aoii_virtual_bench, describe, tmp_path):
+    rows = "".join(f"2024-01-01 00:{minute:02}:00,{minute // 2 * 1.5}\n" for minute in range(12))
+    (tmp_path / "r.csv").write_text("time,t\n" + rows)
+    sensors = {"t": {"kind": "trace", "file": str(tmp_path / "r.csv"), "tolerance": 1}}
+    score = aoii_virtual_bench(describe(sensors=sensors, period=4)).run(24)["node"]
+    # Of each four slots the last two are wrong, with ages 1 and 2.
+    assert (score.wrong_replies, score.mean_aoii) == (0, 0.75)

@@ -138,7 +138,7 @@ class Sensors:
 
     def count(self, pin: int, level: int) -> None:
         """Tells a counter that its pin has been at `level`, though it may have left it since."""
-        self._counter(pin).note(level)
+        self._counter(pin).woke_at(level)
 
     def _counter(self, pin: int) -> "Any":
         return next(driver for driver in self._drivers if driver.settings.get("pin") == pin)

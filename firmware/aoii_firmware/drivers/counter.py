@@ -1,8 +1,7 @@
 """The pulses at a pin since the node got power, as from a rain gauge or a meter.
 
 A pulse is counted at its first edge, if the pin was quiet for the debounce time before it. So a
-short pulse counts even if it is over before the handler runs, and no bounce does. `kept` is the
-count and the level at which the pin was last seen.
+short pulse counts even if it is over before the handler runs, and no bounce does.
 """
 
 import time
@@ -17,6 +16,7 @@ if TYPE_CHECKING:
     from typing import Any
 
 _GAIN_ONE = 1_000_000
+_PULSES, _LEVEL, _AT_LAST_LOOK = 0, 1, 2  # the places in `kept`
 
 
 class Driver(Sensor):
@@ -25,31 +25,38 @@ class Driver(Sensor):
         self._pin = input_pin(settings)
         self._active = int(settings["pull"] == "down")
         self._edge_ticks: Any = None
-        self.kept = [0, self._pin.value()]
+        self.kept = [0, self._pin.value(), 0]
         self._pin.irq(self._on_edge, Pin.IRQ_RISING | Pin.IRQ_FALLING)
 
     def read(self, slot: int) -> int:
         self.look()
-        steps = (self.kept[0] * self.settings["gain"] + _GAIN_ONE // 2) // _GAIN_ONE
+        steps = (self.kept[_PULSES] * self.settings["gain"] + _GAIN_ONE // 2) // _GAIN_ONE
         return int(steps % (self.settings["values"][0][3] + 1))  # it rolls over, as a meter does
 
     def look(self) -> int:
         """Catches up with an edge that came while no interrupt could, and returns the level."""
         if not self._is_quiet():
             time.sleep_ms(self.settings["debounce_ms"] + 1)
-        self.note(self._pin.value())
-        return int(self.kept[1])
+        self._move_to(self._pin.value())
+        self.kept[_AT_LAST_LOOK] = self.kept[_PULSES]
+        return int(self.kept[_LEVEL])
 
-    def note(self, level: int) -> None:
-        """Takes it that the pin has been at `level`, unless an interrupt has just said so."""
-        if level != self.kept[1] and self._is_quiet():
-            self.kept = [self.kept[0] + (level == self._active), level]
-            self._edge_ticks = time.ticks_ms()
+    def woke_at(self, level: int) -> None:
+        """Takes it that the pin has been at `level`, unless an interrupt has counted that pulse."""
+        if self.kept[_PULSES] == self.kept[_AT_LAST_LOOK]:
+            self._move_to(level)
 
     def _on_edge(self, pin: Pin) -> None:
-        self.note(1 - self.kept[1])
-        self.kept[1] = pin.value()
+        if self._is_quiet():
+            self._move_to(1 - self.kept[_LEVEL])
+        self.kept[_LEVEL] = pin.value()
         self._edge_ticks = time.ticks_ms()
+
+    def _move_to(self, level: int) -> None:
+        if level != self.kept[_LEVEL]:
+            self._edge_ticks = time.ticks_ms()
+            self.kept[_LEVEL] = level
+            self.kept[_PULSES] += level == self._active
 
     def _is_quiet(self) -> bool:
         if self._edge_ticks is None:

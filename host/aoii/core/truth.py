@@ -46,7 +46,7 @@ def known_truth(node: NodeSpec, start: tuple[int, int] | None = None) -> Truth |
     """
     chain = ChainHistory.of(node)
     if chain is None:
-        return None
+        return node.traced if node.plays_traces else None
     if start:
         chain.restart(*start)
     return lambda slot: (chain.state_at(slot),)
