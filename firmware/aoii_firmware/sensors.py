@@ -145,7 +145,7 @@ class Sensors:
 
     def _measure(self, slot: int) -> "list[Any]":
         """What each driver gives, or the exception that it raised. The chips measure together."""
-        self._power(True)
+        _attempt(self._power, True)  # if this fails, the sensors are found missing
         self._pause(max([driver.settings.get("warm_up_ms", 0) for driver in self._drivers]))
         waits = [_attempt(driver.start) for driver in self._drivers]
         self._pause(max([0] + [wait for wait in waits if isinstance(wait, int)]))
@@ -153,7 +153,7 @@ class Sensors:
             _attempt(driver.read, slot) if isinstance(wait, int) else wait
             for driver, wait in zip(self._drivers, waits)
         ]
-        self._power(False)
+        _attempt(self._power, False)
         return results
 
     def _power(self, on: bool) -> None:

@@ -167,7 +167,7 @@ def test_the_starter_file_and_what_it_suggests_are_valid(region, board):
     text = re.sub(r"(?m)^(states|source) = .*\n", "", text)
     text = re.sub(r"(?m)^# (\[nodes|id =|board =|states =|source =)", r"\1", text)
     nodes = parse_testbed(tomllib.loads(text)).nodes
-    assert [node.source.settings["kind"] for node in nodes] == ["pin", "adc", "function"]
+    assert [node.sensors[0].kind for node in nodes] == ["pin", "adc", "function"]
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ from aoii.errors import UserError, suggest
 
 @dataclass(frozen=True, eq=False)
 class GatewaySpec:
-    """A serial port. With no radio, what is on it is the wired node of the same name."""
+    """A board on a serial port. With no radio, it is the wired node of its name."""
 
     name: str
     port: str | None
@@ -42,18 +42,10 @@ class Synthetic(NamedTuple):
     r: float | None
 
 
-class Source(NamedTuple):
-    """A node's first sensor, seen as one state."""
-
-    settings: dict[str, Any]
-    states: int
-    read_ms: int
-    r: float | None
-    is_synthetic: bool
-
-
 @dataclass(frozen=True, eq=False)
 class NodeSpec:
+    """A node: its board, its sensors and the settings of its learner."""
+
     name: str
     id: int
     gateway: GatewaySpec
@@ -109,12 +101,6 @@ class NodeSpec:
         return () if self.followed is None else self.values[self.followed].states
 
     @cached_property
-    def source(self) -> Source:
-        sensor = self.sensors[0]
-        settings = sensor.released_settings or sensor.settings
-        return Source(settings, len(self.state_names), self.read_ms, sensor.r, bool(self.synthetic))
-
-    @cached_property
     def followed(self) -> int | None:
         """Which value is the one state that alone can make the picture wrong, if one is."""
         return followed_among(self.values)
@@ -136,6 +122,8 @@ class NodeSpec:
 
 @dataclass(frozen=True, eq=False)
 class Testbed:
+    """All the gateways and nodes of one file."""
+
     __test__ = False  # pytest would take the name for a test's
 
     path: Path
