@@ -134,17 +134,20 @@ GREENHOUSE = {
 
 @pytest.mark.parametrize("sleep", ["never", "light", "deep"])
 def test_numbers_and_counted_pulses_reach_the_host_past_a_faulty_sensor(
-    aoii_virtual_bench, describe, sleep
+    aoii_virtual_bench, describe, log_of, sleep
 ):
     bench = aoii_virtual_bench(describe(sensors=GREENHOUSE, sleep=sleep, period=4))
+    log = log_of(bench)
     bench.set_values("node", "air.temperature", lambda slot: -3.27)
     bench.set_values("node", "rain", lambda slot: 0.5 * min(slot, 9))
     bench.run(14)
     air = {"air.temperature": -3.27, "air.humidity": 55, "air.pressure": 1013}
     assert bench.latest("node") == air | {"soil": 1650, "rain": 4.5}
     bench.rig.devices["node"].sensors.fail("air", "missing")
+    bench.set_values("node", "soil", lambda slot: 900)
     bench.run(5)
-    assert bench.latest("node") == dict.fromkeys(air) | {"soil": 1650, "rain": 4.5}
+    assert bench.latest("node")["soil"] == 900
+    assert "air.temperature: missing" in log.notices[-1]
 
 
 def test_a_trace_is_scored_against_its_recording(aoii_virtual_bench, describe, tmp_path):

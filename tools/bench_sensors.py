@@ -2,7 +2,7 @@
 
 Run: AOII_MICROPYTHON=$(tools/micropython-32) .venv/bin/python tools/bench_sensors.py
 
-Every node here loads the same stand-ins, so that the differences are the firmware's alone.
+Every node here loads the same stand-ins, whose own heap is measured and taken off.
 """
 
 from typing import Any
@@ -32,7 +32,7 @@ STAND_INS = {"machine": "board_sensors"} | dict.fromkeys(
 )
 
 
-def heap_bytes(kinds: list[str]) -> int:
+def heap_bytes(kinds: list[str], runs_firmware: bool = True) -> int:
     sensors = {kind: {"kind": kind} | WIRING[kind] for kind in kinds}
     node = {"id": 1, "board": "heltec-v3", "policy": "fixed", "period": 1, "sensors": sensors}
     content = {"slot": "60s", "radio": {"region": "EU868"}, "nodes": {"node": node}}
@@ -40,15 +40,18 @@ def heap_bytes(kinds: list[str]) -> int:
     rig = Rig(testbed)
     device = rig.devices["node"]
     device.stand_ins |= STAND_INS
+    if not runs_firmware:
+        (device.folder / "main.py").write_text("import time\ntime.sleep(10**6)")
     with Bench(testbed, Channel(), rig) as bench:
-        assert bench.run(10)["node"].replies
+        assert bool(bench.run(10)["node"].replies) == runs_firmware
         device.interrupt("heap")
         assert device.heap_bytes
         return device.heap_bytes
 
 
 if __name__ == "__main__":
-    heaps = {name: heap_bytes(kinds) for name, kinds in CASES.items()}
+    stand_ins = heap_bytes(["pin"], runs_firmware=False)
+    heaps = {name: heap_bytes(kinds) - stand_ins for name, kinds in CASES.items()}
     print(f"{'sensors':<12}{'kB':>6}  more than a pin")
     for name, heap in heaps.items():
         print(f"{name:<12}{heap / 1000:6.1f}{(heap - heaps['pin']) / 1000:6.1f}")
