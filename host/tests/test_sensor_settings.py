@@ -129,7 +129,7 @@ def test_a_recording_too_long_for_the_flash_is_refused(tmp_path):
         ({"a": DOOR | {"pin": 40}}, {"mode": "watch", "sleep": "deep"}, "cannot wake the chip"),
         ({"a": DOOR | {"pin": 40}}, {"mode": "poll", "sleep": "deep"}, None),
         ({"a": DOOR}, {"mode": "watch", "sleep": "deep", "every_change": True}, None),
-        ({"a": DOOR, "b": SOIL}, {"mode": "watch", "every_change": True}, "does nothing here"),
+        ({"a": DOOR}, {"mode": "poll", "every_change": True}, "does nothing here"),
         ({"a": {"kind": "adc", "pin": 2}}, {}, "has no value with a tolerance"),
         ({"a": OWN | {"tolerance": 1}}, {}, None),
         ({"a": OWN | {"tolerance": 1, "file": "none.py"}}, {}, "Cannot read none.py"),

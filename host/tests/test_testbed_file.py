@@ -155,8 +155,9 @@ def test_gateways_take_turns_only_on_one_frequency():
         testbed = many_nodes(2, "10s", ("a", "b"), **extra)
         return [offsets_ms(testbed, gateway) for gateway in testbed.gateways]
 
-    assert offsets() == [{1: 0}, {2: 5000}]
-    assert offsets(gateways__b__frequency_mhz=867.1) == [{1: 0}, {2: 0}]
+    # A sleeping node's turn, of 374 ms, is in the middle of its gateway's share.
+    assert offsets() == [{1: 2313}, {2: 7313}]
+    assert offsets(gateways__b__frequency_mhz=867.1) == [{1: 4813}, {2: 4813}]
 
 
 @pytest.mark.parametrize("region", REGIONS)

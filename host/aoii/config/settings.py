@@ -167,12 +167,9 @@ def _node_settings(node: NodeSpec, slot_ms: int, key: bytes) -> dict[str, Any]:
         "node": {
             "id": node.id,
             "key": key.hex(),
-            "states": len(node.state_names),
-            "sleep": node.sleep,
             "read_ms": node.read_ms,
             "sensors": sensor_settings(node),
             "wiring_check": wiring_check(node).hex(),
-            "source_crc": source_crc(node) or 0,
         },
     }
     if node.gateway.radio:
