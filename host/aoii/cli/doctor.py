@@ -1,12 +1,16 @@
 """`aoii doctor`"""
 
+import math
 from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import click
 
 from aoii import __version__
 from aoii.cli import options
+from aoii.cli.simulation_options import Simulation, refuse_unless_simulated, simulation_options
 from aoii.cli.testbed_option import port_option, testbed_option
 from aoii.errors import UserError
 from aoii.model.parameters import Range
@@ -21,6 +25,8 @@ from aoii.model.parameters import Range
     "--scan", is_flag=True, help="Find the sensor chips on one node's board, which is on USB."
 )
 @options.as_json()
+@options.success()
+@simulation_options
 def command(
     names: tuple[str, ...],
     testbed_path: Path,
@@ -28,43 +34,56 @@ def command(
     wait_s: float,
     scan: bool,
     as_json: bool,
+    success: float | None,
+    simulation: Simulation | None,
 ) -> None:
     """Check the ports, the gateways and each node. Exits with 1 if anything is wrong."""
     from aoii.config.file import load_testbed
     from aoii.config.keys import load_keys
-    from aoii.devices.checkup import Finding, check_gateway
+    from aoii.devices.checkup import Finding, check_gateway, real_monitor
     from aoii.devices.ports import likely_ports
 
     def say(text: str) -> None:
         click.echo(text, err=as_json)
 
+    if not simulation:
+        refuse_unless_simulated("success")
+    if scan and simulation:
+        raise UserError("--scan looks at a real board on USB. Leave out --simulate.")
     if scan:
         _scan(names, testbed_path, port, say, as_json)
         return
-    ports = likely_ports()
+    ports = [] if simulation else likely_ports()
     say(f"aoii {__version__}")
-    say("Likely ports:" if ports else "No likely port. Some USB cables carry only power.")
+    if not simulation:
+        say("Likely ports:" if ports else "No likely port. Some USB cables carry only power.")
     for likely in ports:
         say(f"  {likely.device}  {likely.description}")
 
     findings: list[Finding] = []
-    if testbed_path.exists() or names or testbed_path != Path("testbed.toml"):
+    if simulation or testbed_path.exists() or names or testbed_path != Path("testbed.toml"):
         testbed = load_testbed(testbed_path, port=port)
-        keys = load_keys(testbed)
         chosen = [testbed.node(name) for name in names] or testbed.nodes
-        for gateway in testbed.gateways:
-            if nodes := [node for node in testbed.nodes_of(gateway) if node in chosen]:
-                for finding in check_gateway(testbed, gateway, nodes, keys, int(1000 * wait_s)):
-                    findings.append(finding)
-                    say(f"{'ok  ' if finding.ok else 'FAIL'}  {finding.name}: {finding.text}")
+        with ExitStack() as cleanup:
+            if simulation:
+                rehearsal, _ = simulation.rehearsal(testbed, success, math.inf)
+                cleanup.enter_context(rehearsal)
+            monitor = rehearsal.monitor if simulation else partial(real_monitor, load_keys(testbed))
+            for gateway in testbed.gateways:
+                if nodes := [node for node in testbed.nodes_of(gateway) if node in chosen]:
+                    for each in check_gateway(testbed, gateway, nodes, monitor, int(1000 * wait_s)):
+                        findings.append(each)
+                        say(f"{'ok  ' if each.ok else 'FAIL'}  {each.name}: {each.text}")
     else:
         say(f"There is no {testbed_path} to check. `aoii init` writes one.")
 
-    say("`aoii doctor --scan NODE` finds the sensors on a board that is plugged in here.")
+    if not simulation:
+        say("`aoii doctor --scan NODE` finds the sensors on a board that is plugged in here.")
     ok = all(finding.ok for finding in findings)
     if as_json:
         boards = {f.name: {"ok": f.ok, "text": f.text, **f.figures} for f in findings}
-        options.print_json({"ok": ok, "ports": [p.device for p in ports], "boards": boards})
+        result = {"ok": ok, "ports": [p.device for p in ports], "boards": boards}
+        options.print_json(result | {"simulated": bool(simulation)})
     if not ok:
         raise SystemExit(1)
 

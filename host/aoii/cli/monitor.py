@@ -7,14 +7,21 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aoii.cli import options
+from aoii.cli.simulation_options import (
+    Simulation,
+    refuse_unless_simulated,
+    simulation_options,
+    speed_option,
+)
 from aoii.cli.testbed_option import port_option, testbed_option
 from aoii.durations import format_duration
 from aoii.errors import UserError
 
 if TYPE_CHECKING:
-    from aoii.config.spec import GatewaySpec
+    from aoii.config.spec import GatewaySpec, Testbed
     from aoii.core.score import Score
-    from aoii.service.status import Status
+    from aoii.service.monitor import Monitor
+    from aoii.service.service import Service
 
 
 @click.command()
@@ -24,8 +31,10 @@ if TYPE_CHECKING:
     "--store",
     "store_path",
     type=click.Path(dir_okay=False, path_type=Path),
-    help="Where to keep readings and learning. [default: the testbed file's name, with .db]",
+    help="Where to keep readings and learning. "
+    "[default: the testbed file's name, with .db or .simulated.db]",
 )
+@click.option("--fresh", is_flag=True, help="Learn from nothing. The stored readings stay.")
 @options.policy(None)
 @options.poll_cost()
 @options.polls_per_day()
@@ -38,6 +47,8 @@ if TYPE_CHECKING:
 @options.slots()
 @click.option("--json-lines", is_flag=True, help="Print each event as a line of JSON.")
 @options.as_json()
+@speed_option
+@simulation_options
 def command(
     testbed_path: Path,
     port: str | None,
@@ -46,47 +57,72 @@ def command(
     slots: int | None,
     json_lines: bool,
     as_json: bool,
+    fresh: bool,
+    speed: float | None,
+    simulation: Simulation | None,
     **settings: Any,
 ) -> None:
-    """Monitor the nodes of a testbed until Ctrl-C. Options override the file's settings."""
+    """Monitor the nodes of a testbed until Ctrl-C. Options override the file's settings.
+
+    With --simulate it rehearses the file with no boards. The options from --speed on are for
+    that, and --success is then also how good the simulated link is.
+    """
     from aoii.config.file import load_testbed
+    from aoii.outputs import wanted_outputs
+    from aoii.service.service import Service
+    from aoii.store.schema import simulated_store
+
+    if json_lines and as_json:
+        raise UserError("--json prints one object and --json-lines many. Give one of them.")
+    if not simulation:
+        refuse_unless_simulated("speed")
+    testbed = load_testbed(testbed_path, settings | {"slot": slot_ms and f"{slot_ms}ms"}, port)
+    shown = {"json_lines": json_lines}
+
+    with ExitStack() as cleanup:
+        if simulation:
+            rehearsal, traced_slots = simulation.rehearsal(testbed, settings["success"], speed or 1)
+            cleanup.enter_context(rehearsal)
+            slots, store_path = slots or traced_slots, store_path or simulated_store(testbed_path)
+            outputs = wanted_outputs(rehearsal.testbed, shown)
+            service = rehearsal.service(store_path, outputs, horizon=slots, fresh=fresh)
+        else:
+            monitor = _real_monitor(testbed, slots, cleanup)
+            store_path = store_path or testbed_path.with_suffix(".db")
+            service = Service(monitor, store_path, wanted_outputs(testbed, shown), fresh=fresh)
+        with service.stopped_by_signals():
+            scores = service.run(slots)
+    _conclude(service, scores, as_json)
+
+
+def _real_monitor(testbed: "Testbed", horizon: int | None, cleanup: ExitStack) -> "Monitor":
     from aoii.config.keys import load_keys
     from aoii.devices.ports import gateway_port
-    from aoii.outputs import wanted_outputs
     from aoii.service.monitor import Monitor
-    from aoii.service.service import Service
     from aoii.store.locks import lock_network_port
     from aoii.transport.port import Port
     from aoii.transport.tasks import RealClock
 
-    if json_lines and as_json:
-        raise UserError("--json prints one object and --json-lines many. Give one of them.")
-    testbed = load_testbed(testbed_path, settings | {"slot": slot_ms and f"{slot_ms}ms"}, port)
+    def port_of(gateway: "GatewaySpec") -> Port:
+        url = gateway_port(testbed, gateway)
+        if "://" in url:
+            cleanup.enter_context(lock_network_port(url))
+        return Port(url)
 
-    with ExitStack() as cleanup:
-
-        def port_of(gateway: "GatewaySpec") -> Port:
-            url = gateway_port(testbed, gateway)
-            if "://" in url:
-                cleanup.enter_context(lock_network_port(url))
-            return Port(url)
-
-        monitor = Monitor(testbed, load_keys(testbed), RealClock(), port_of, horizon=slots)
-        cleanup.enter_context(monitor)
-        outputs = wanted_outputs(testbed, {"json_lines": json_lines})
-        service = Service(monitor, store_path or testbed_path.with_suffix(".db"), outputs)
-        with service.stopped_by_signals():
-            scores = service.run(slots)
-    _conclude(service.status, scores, as_json)
+    monitor = Monitor(testbed, load_keys(testbed), RealClock(), port_of, horizon=horizon)
+    return cleanup.enter_context(monitor)
 
 
-def _conclude(status: "Status", scores: dict[str, "Score"], as_json: bool) -> None:
+def _conclude(service: "Service", scores: dict[str, "Score"], as_json: bool) -> None:
     from aoii.outputs.log_lines import sent_text
 
+    status = service.status
+    is_simulated = status.testbed.is_simulated
     if as_json:
         slots = max((score.slots for score in scores.values()), default=0)
         nodes = {name: score.figures() for name, score in scores.items()}
-        options.print_json({"slots": slots, "nodes": nodes})
+        run = {"run": service.run_id, "simulated": is_simulated}
+        options.print_json({"slots": slots, "nodes": nodes} | run)
         return
 
     slot_ms = status.testbed.slot_ms
@@ -103,3 +139,6 @@ def _conclude(status: "Status", scores: dict[str, "Score"], as_json: bool) -> No
         elif status.nodes[name].firmware is None:
             line += " It never joined."
         click.echo(line, err=True)
+    if service.run_id:
+        kind = "simulated run" if is_simulated else "run"
+        click.echo(f"That was {kind} {service.run_id} in {service.store_path}.", err=True)

@@ -1,6 +1,6 @@
 """A testbed, as its file describes it once checked."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -133,6 +133,14 @@ class Testbed:
     broker: Broker | None
     warnings: tuple[str, ...] = ()
     """What is allowed in the file but is probably a mistake. `load_testbed` logs them."""
+    is_simulated: bool = False
+
+    def simulated(self) -> "Testbed":
+        """This testbed on simulated boards, which publishes under an MQTT site of its own."""
+        if self.is_simulated:
+            return self
+        broker = self.broker and replace(self.broker, site=f"{self.broker.site}-simulated")
+        return replace(self, broker=broker, is_simulated=True)
 
     @property
     def boards(self) -> list[GatewaySpec | NodeSpec]:

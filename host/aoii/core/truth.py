@@ -1,15 +1,30 @@
 """A node's true values, where the host can know them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 from aoii.config.spec import NodeSpec
+from aoii.config.trace import Trace
 from aoii.core.readings import Values
 from aoii_protocol.synthetic import Chain, make_chain
 
 Truth = Callable[[int], Values]
 """A node's true values in a slot. It is asked about slots in about their order."""
 
+Source = Callable[[int], float]
+"""One true value in any slot: a number, or the index of a state."""
+
 _REMEMBERED_SLOTS = 100_000
+
+
+class World(NamedTuple):
+    """What surrounds simulated boards."""
+
+    settings: dict[str, Any]
+    """Its seed, its channel and its recordings, to be kept with the run as JSON."""
+    sources: Mapping[str, Mapping[str, Source]]
+    """What the physical sensors measure, by the names of node and value."""
 
 
 class ChainHistory:
@@ -39,14 +54,27 @@ class ChainHistory:
         return states[max(slot - chain.slot - 1, -len(states))]
 
 
-def known_truth(node: NodeSpec, start: tuple[int, int] | None = None) -> Truth | None:
-    """The node's true values, or None if it reads real sensors.
+def known_truth(
+    node: NodeSpec, start: tuple[int, int] | None = None, world: World | None = None
+) -> Truth | None:
+    """The node's true values, or None if one that can make the picture wrong is not known.
 
     `start` is the slot and the state from which a synthetic chain goes on.
     """
-    chain = ChainHistory.of(node)
-    if chain is None:
-        return node.traced if node.plays_traces else None
-    if start:
-        chain.restart(*start)
-    return lambda slot: (chain.state_at(slot),)
+    if chain := ChainHistory.of(node):
+        if start:
+            chain.restart(*start)
+        return lambda slot: (chain.state_at(slot),)
+    sources = dict(world.sources.get(node.name, {})) if world else {}
+    for sensor in node.sensors:
+        if sensor.trace:
+            for index, value in enumerate(sensor.values):
+                sources[value.name] = partial(_traced, sensor.trace, index)
+    if not sources or any(v.slack is not None and v.name not in sources for v in node.values):
+        return None
+    in_order = [sources.get(value.name) for value in node.values]
+    return lambda slot: tuple(source(slot) if source else None for source in in_order)
+
+
+def _traced(trace: Trace, index: int, slot: int) -> float:
+    return trace.at(slot)[index]

@@ -1,6 +1,6 @@
 """Checks a gateway and its nodes by a short run of the real monitor."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from statistics import median
 from typing import Any, NamedTuple
@@ -40,11 +40,15 @@ class _EverySlot:
         pass
 
 
+def real_monitor(keys: dict[int, bytes], testbed: Testbed) -> Monitor:
+    return Monitor(testbed, keys, RealClock(), lambda each: Port(gateway_port(testbed, each)))
+
+
 def check_gateway(
     testbed: Testbed,
     gateway: GatewaySpec,
     nodes: Sequence[NodeSpec],
-    keys: dict[int, bytes],
+    monitor_of: Callable[[Testbed], Monitor],
     patience_ms: int,
 ) -> Iterator[Finding]:
     every_slot = [
@@ -55,8 +59,7 @@ def check_gateway(
     alone = replace(testbed, slot_ms=slot_ms, gateways=(gateway,), nodes=tuple(every_slot))
     events: list[Event] = []
     try:
-        port = Port(gateway_port(alone, gateway))
-        with Monitor(alone, keys, RealClock(), lambda _: port) as monitor:
+        with monitor_of(alone) as monitor:
             monitor.publish = events.extend
             monitor.connect()
             if gateway.radio:

@@ -1,6 +1,7 @@
 """The monitor's picture as a table that redraws itself in the terminal."""
 
 from collections.abc import Callable
+from datetime import datetime
 from itertools import compress
 
 from rich import box
@@ -45,7 +46,7 @@ class LiveView(Output):
 
     def open(self, service: Service) -> None:
         def draw() -> Group:
-            most_rows = self._console.height - 7 - len(service.status.gateways)
+            most_rows = self._console.height - 8 - len(service.status.gateways)
             return picture(service.status, service.unix_ms(), most_rows, self._console.width)
 
         self._slot_ms = service.status.testbed.slot_ms
@@ -80,6 +81,9 @@ def picture(status: Status, unix_ms: int, most_rows: int, width: int) -> Group:
 
     more = [Text(f"and {hidden} more; those in trouble are shown first", "dim")] if hidden else []
     gateways = filter(None, map(_gateway_line, status.gateways))
+    if status.testbed.is_simulated:
+        now = datetime.fromtimestamp(unix_ms / 1000).isoformat(" ", "seconds")
+        more.append(Text(f"SIMULATED: it is {now}, in slot {max(status.slot, 0):,}", "magenta"))
     return Group(table, *more, Text(), *gateways, Text(_LEGEND, "dim"))
 
 

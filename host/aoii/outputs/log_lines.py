@@ -16,17 +16,21 @@ from aoii.service.service import Options, Output
 
 
 class LogLines(Output):
-    def __init__(self, slot_ms: int, as_json: bool) -> None:
+    def __init__(self, slot_ms: int, as_json: bool, is_simulated: bool = False) -> None:
+        self._marks = {"simulated": True} if is_simulated else {}
         self._slot_ms = slot_ms
         self._as_json = as_json
 
     @classmethod
     def if_wanted(cls, testbed: Testbed, options: Options) -> "LogLines | None":
         as_json = bool(options.get("json_lines"))
-        return cls(testbed.slot_ms, as_json) if as_json or not is_on_terminal() else None
+        is_wanted = as_json or not is_on_terminal()
+        return cls(testbed.slot_ms, as_json, testbed.is_simulated) if is_wanted else None
 
     def show(self, event: Event) -> None:
-        line = json_line(event) if self._as_json else plain_line(event, self._slot_ms)
+        line = (
+            json_line(event, **self._marks) if self._as_json else plain_line(event, self._slot_ms)
+        )
         click.echo(line, err=not self._as_json)
 
 
@@ -68,12 +72,12 @@ def sent_text(polls: int, replies: int, reports: int) -> str:
     return f"{polls:,} polls, {replies:,} replies and {reports:,} reports"
 
 
-def json_line(event: Event) -> str:
+def json_line(event: Event, **marks: bool) -> str:
     if isinstance(event, Notice):
         notice = {"subject": event.subject, "text": event.text, "trouble": event.is_trouble}
-        return json.dumps({"event": "notice", "time": utc_text(event.unix_ms), **notice})
+        return json.dumps({"event": "notice", "time": utc_text(event.unix_ms), **notice, **marks})
     kind = "reading" if event.has_value else "sensor_fault" if event.answered else "lost"
-    return json.dumps({"event": kind, **contact_fields(event)})
+    return json.dumps({"event": kind, **contact_fields(event), **marks})
 
 
 def contact_fields(contact: Contact) -> dict[str, Any]:

@@ -110,6 +110,12 @@ def load_numbers(
     return _numbers(all_series, held, history, account)
 
 
+def has_column(path: Path, options: ReadOptions, name: str) -> bool:
+    """Whether `--column name` would find a column of this file by its name."""
+    found = _open([path], options, None)[0].find(name, loosely=True)
+    return found is not None and not name.isdigit()
+
+
 def _open(paths: Paths, options: ReadOptions, slot_ms: int | None) -> list[Table]:
     if slot_ms is not None and slot_ms < 1:
         raise UserError("--slot must be at least 1ms.")

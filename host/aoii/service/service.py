@@ -22,11 +22,12 @@ from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 from aoii.config.spec import Testbed
 from aoii.core.events import Contact, Event, Notice
 from aoii.core.score import Score, Scorer
-from aoii.core.truth import known_truth
+from aoii.core.truth import World, known_truth
 from aoii.errors import UserError
 from aoii.service.monitor import Command, Monitor, Stopped
 from aoii.service.status import Status, status_of
 from aoii.store.recorder import Recorder, Snapshot
+from aoii.store.runs import Progress
 from aoii.store.store import Store
 
 T = TypeVar("T")
@@ -34,6 +35,8 @@ T = TypeVar("T")
 # Hours of a busy testbed. A disk that falls this far behind has failed.
 MOST_UNSTORED_EVENTS = 100_000
 MOST_UNSHOWN_EVENTS = 10_000
+# Simulated time stands still while any queue is longer than this.
+_MANY_EVENTS = 1000
 # At the end, an output that takes this long over one event is left behind.
 _STUCK_S = 5
 
@@ -139,7 +142,21 @@ class _Feed:
 
 
 class Service:
-    def __init__(self, monitor: Monitor, store_path: Path, outputs: Sequence[Output] = ()) -> None:
+    def __init__(
+        self,
+        monitor: Monitor,
+        store_path: Path,
+        outputs: Sequence[Output] = (),
+        *,
+        fresh: bool = False,
+        world: World | None = None,
+    ) -> None:
+        """If `fresh`, no learner starts from earlier runs. Simulated boards have a `world`."""
+        self.run_id: int | None = None
+        """The number of this run in the store, once it has begun."""
+        self._fresh = fresh
+        self._world = world
+        self._workers: list[_Worker[Any]] = []
         self.monitor = monitor
         self.store_path = store_path
         self.status = status_of(monitor)
@@ -157,6 +174,11 @@ class Service:
         """The monitor's wall clock, which in a simulation is not the computer's."""
         return self.monitor.clock.unix_ms()
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether the store or an output has many events yet to take."""
+        return any(len(worker.backlog) > _MANY_EVENTS for worker in self._workers)
+
     def stop(self) -> None:
         self.submit(_stop)
 
@@ -169,11 +191,14 @@ class Service:
         """Monitors for that many slots, or until stopped. Returns each node's score."""
         monitor = self.monitor
         with ExitStack() as cleanup, suppress(Stopped):
-            store = cleanup.enter_context(Store(self.store_path))
+            store = cleanup.enter_context(Store(self.store_path, self._world is not None))
             monitor.connect()
             # Only now, so that a monitor that finds no board leaves no empty store.
             store.open()
-            self._start(Recorder(store, monitor.slots, monitor.horizon), cleanup)
+            recorder = Recorder(
+                store, monitor.slots, monitor.horizon, fresh=self._fresh, world=self._world
+            )
+            self._start(recorder, cleanup)
             monitor.join()
             for scorer in self._scorers.values():
                 scorer.first_slot = monitor.next_slot
@@ -205,8 +230,12 @@ class Service:
         self._recorder = recorder
         for subject, text in recorder.resume(list(sessions.values()), monitor.now()):
             monitor.tell(subject, text, is_trouble=True)
+        self.run_id = recorder.log.id
+        if recorder.resumed:
+            monitor.tell("The monitor", _resumption(self.run_id, recorder.resumed))
         for name, session in sessions.items():
-            truth = known_truth(session.node, session.chain.start if session.chain else None)
+            start = session.chain.start if session.chain else None
+            truth = known_truth(session.node, start, self._world)
             self._scorers[name] = Scorer(session.node, truth, first_slot=math.inf)
         self.status = self._newest = status_of(monitor)
         for output in self._outputs:
@@ -215,6 +244,7 @@ class Service:
             self._feeds.append(_Feed(output, self))
             cleanup.callback(self._feeds[-1].finish)
         self._writer = _Worker(self._store, 2 * MOST_UNSTORED_EVENTS, self)
+        self._workers = [self._writer, *(feed.worker for feed in self._feeds)]
         cleanup.callback(self._finish_storing)
         monitor.publish = self._publish
 
@@ -230,15 +260,35 @@ class Service:
         self.monitor.flush()
         self._writer.put(self._recorder.all_snapshots(), self._newest)
         self._writer.finish()
+        if not self._failure:
+            progress = self._progress(self._newest)._replace(end_slot=self.monitor.next_slot)
+            self._recorder.finish(progress, self.unix_ms())
+
+    def _progress(self, status: Status) -> Progress:
+        scorers = list(self._scorers.items())
+        first_slots = {name: int(s.first_slot) for name, s in scorers if s.first_slot < math.inf}
+        firmware = {name: each.firmware for name, each in status.nodes.items()}
+        firmware |= {each.gateway.name: each.firmware for each in status.gateways}
+        return Progress(status.slot, first_slots, firmware)
 
     def _store(self, batch: _Batch[Event | Snapshot]) -> None:
-        events = self._recorder.write(batch.items, batch.status.unix_ms)
+        events = self._recorder.write(
+            batch.items, batch.status.unix_ms, self._progress(batch.status)
+        )
         self.status = batch.status
         for feed in self._feeds:
             feed.worker.put(events, batch.status)
         for event in events:
             if isinstance(event, Contact) and event.node.name in self._scorers:
                 self._scorers[event.node.name].add(event)
+
+
+def _resumption(run_id: int, names: list[str]) -> str:
+    others = f" and {len(names) - 5} more" if len(names) > 5 else ""
+    return (
+        f"begins run {run_id} with what it learned in earlier runs about "
+        f"{', '.join(names[:5])}{others}. Give --fresh to learn from nothing."
+    )
 
 
 def _stop(monitor: Monitor) -> NoReturn:

@@ -1,17 +1,22 @@
 """Reads a store, also while a monitor is writing to it."""
 
 import json
+import zlib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 from sqlite3 import Connection
 from typing import Any, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from aoii.config.values import ValueSpec, followed_among
 from aoii.core.battery import Gauge, Tally, Visit
 from aoii.core.energy import Hardware
 from aoii.errors import UserError, suggest
-from aoii.store.schema import explained, open_for_reading
+from aoii.model.scoring import aoii_by_slot, is_wrong
+from aoii.store.schema import TRUTH_SLOTS, check_version, explained, is_simulated, open_for_reading
 from aoii.store.store import stored_reading, stored_tally
 
 ALL_SLOTS = range(-(1 << 62), 1 << 62)
@@ -36,10 +41,62 @@ class Series(NamedTuple):
         return () if self.followed is None else self.values[self.followed].states
 
 
+class Run(NamedTuple):
+    """One node's part in one start of the monitor. Reloading other settings begins a new part."""
+
+    row: int
+    """What the column `node_run` of its contacts holds."""
+    id: int
+    """The run's number, which all of its nodes share."""
+    started_unix_ms: int
+    ended_unix_ms: int
+    origin_unix_ms: float | None
+    """When slot 0 began."""
+    slots: range
+    """Those that are scored."""
+    policy: str
+    mode: str
+    options: dict[str, Any]
+    """What the learner was told."""
+    poll_cost: float
+    sample_cost: float
+    weight: float
+    tolerances: list[float | None]
+    sleep: str
+    source_seed: int | None
+    chain_slot: int | None
+    chain_state: int | None
+    """A synthetic chain went on from this state in `chain_slot`."""
+    resumed: bool
+    """Whether its learner started from earlier runs."""
+    knows_truth: bool
+    firmware: str | None
+    gateway_firmware: str | None
+    versions: dict[str, str]
+    simulation: dict[str, Any] | None
+    """The seed, the channel and the recordings, or None if the boards were real."""
+
+
+class SamplePath(NamedTuple):
+    """What was true and what the monitor held in each of `slots`, and the AoII that followed."""
+
+    run: Run
+    slots: range
+    truth: NDArray[np.float64]
+    """Slots by values. A state is its index, and NaN is not known."""
+    held: NDArray[np.float64]
+    """The same at the end of each slot. It is NaN until the run's first reading of a value."""
+    aoii: NDArray[np.int64]
+
+
 class History:
     def __init__(self, database: Connection, path: Path) -> None:
         self._database = database
         self._path = path
+
+    @property
+    def is_simulated(self) -> bool:
+        return is_simulated(self._database)
 
     def series(self, names: tuple[str, ...] = ()) -> list[Series]:
         """Those with any contact, of the named nodes or of all.
@@ -138,9 +195,100 @@ class History:
             gauge.add(Visit(*row))
         return gauge.tally
 
+    def runs(self, series: Series) -> list[Run]:
+        """The runs of a series in order. Contacts of a store of format 1 belong to none."""
+        rows = self._database.execute(
+            "SELECT node_runs.id, run, started_unix_ms, ended_unix_ms, origin_unix_ms, first_slot, "
+            "coalesce(node_runs.end_slot, runs.end_slot), settings, costs, tolerances, sleep, "
+            "source_seed, chain_slot, chain_state, resumed, knows_truth, firmware, "
+            "gateway_firmware, versions, coalesce(simulation, 'null') "
+            "FROM node_runs JOIN runs ON runs.id = run WHERE series = ? ORDER BY node_runs.id",
+            (series.id,),
+        )
+        return [_run(row) for row in rows]
+
+    def sample_paths(self, series: Series, slots: range | None = None) -> Iterator[SamplePath]:
+        """A path for each run that knows the truth in any of these `slots`, or in any at all.
+
+        The AoII is the very one that the monitor scored. The time that this takes goes by the
+        number of slots asked for, and not by the length of the runs.
+        """
+        for run in self.runs(series):
+            asked = run.slots if slots is None else slots
+            shared = range(max(asked.start, run.slots.start), min(asked.stop, run.slots.stop))
+            if shared and run.knows_truth:
+                yield self.sample_path(series, run, shared)
+
+    def sample_path(self, series: Series, run: Run, slots: range) -> SamplePath:
+        """The path over some of the slots of a run that knows the truth."""
+        lead = TRUTH_SLOTS
+        while True:
+            # What is held, and how long it has been wrong, depends on the slots before.
+            start = max(slots.start - lead, run.slots.start)
+            is_whole, wider = start == run.slots.start, range(start, slots.stop)
+            truth, held = self._truth(series, run, wider), self._held(series, run, wider, is_whole)
+            aoii = aoii_by_slot(is_wrong(truth, held, run.tolerances))
+            cut = slots.start - start
+            if is_whole or not (aoii[: cut + 1].all() or np.isnan(held[cut]).any()):
+                return SamplePath(run, slots, truth[cut:], held[cut:], aoii[cut:])
+            lead *= 8
+
+    def _truth(self, series: Series, run: Run, slots: range) -> NDArray[np.float64]:
+        rows = self._database.execute(
+            "SELECT slot, packed FROM truths WHERE node_run = ? AND slot > ? AND slot < ? "
+            "ORDER BY slot",
+            (run.row, slots.start - TRUTH_SLOTS, slots.stop),
+        ).fetchall()
+        pieces = b"".join(zlib.decompress(packed) for _, packed in rows)
+        truth = np.frombuffer(pieces, "<f8").reshape(-1, len(series.values))
+        return truth[slots.start - rows[0][0] :][: len(slots)]
+
+    def _held(self, series: Series, run: Run, slots: range, is_whole: bool) -> NDArray[np.float64]:
+        """The readings of the run, each held until the next. The first may precede its slots."""
+        after_slot = slots.start - 1
+        if is_whole and run.origin_unix_ms is not None:
+            after_slot = int((run.started_unix_ms - run.origin_unix_ms) // series.slot_ms) - 2
+        rows = self._database.execute(
+            "SELECT slot, state, reading FROM contacts WHERE series = ? AND node_run = ? "
+            "AND answered AND slot > ? AND slot < ? ORDER BY slot, serial",
+            (series.id, run.row, min(after_slot, slots.start - 1), slots.stop),
+        ).fetchall()
+        width = len(series.values)
+        # One document is parsed many times as quickly as each row by itself.
+        entries = json.loads(f"[{','.join(row[2] or f'[{_json(row[1])}]' for row in rows)}]")
+        flat = [None if isinstance(entry, str) else entry for each in entries for entry in each]
+        read = np.array([None] * width + flat, float).reshape(-1, width)
+        latest = np.maximum.accumulate(np.arange(len(read))[:, None] * ~np.isnan(read))
+        pictures = np.take_along_axis(read, latest, axis=0)
+        heard = [row[0] for row in rows]
+        return pictures[np.searchsorted(heard, np.arange(slots.start, slots.stop), "right")]
+
     def last_notices(self, count: int) -> list[tuple[int, str, str]]:
         query = "SELECT unix_ms, subject, text FROM notices ORDER BY rowid DESC LIMIT ?"
         return self._database.execute(query, (count,)).fetchall()
+
+
+def _json(state: int | None) -> str:
+    return "null" if state is None else str(state)
+
+
+def _run(row: tuple[Any, ...]) -> Run:
+    first_slot, end_slot, settings, costs, tolerances = row[5:10]
+    options = json.loads(settings)
+    fields = [
+        *row[:5],
+        range(0) if first_slot is None else range(first_slot, max(first_slot, end_slot)),
+        options.pop("policy"),
+        options.pop("mode"),
+        options,
+        *json.loads(costs),
+        json.loads(tolerances),
+        *row[10:14],
+        *map(bool, row[14:16]),
+        *row[16:18],
+        *map(json.loads, row[18:]),
+    ]
+    return Run._make(fields)
 
 
 def _values(state_names: str, specs: str | None) -> tuple[ValueSpec, ...]:
@@ -156,3 +304,11 @@ def _values(state_names: str, specs: str | None) -> tuple[ValueSpec, ...]:
 def read_history(path: Path) -> Iterator[History]:
     with explained(path), closing(open_for_reading(path)) as database:
         yield History(database, path)
+
+
+def last_unix_ms(path: Path) -> int:
+    """When the last run in the store at this path ended, or 0 if there is none."""
+    if not check_version(path):
+        return 0
+    with explained(path), closing(open_for_reading(path)) as database:
+        return int(database.execute("SELECT max(ended_unix_ms) FROM runs").fetchone()[0] or 0)

@@ -10,7 +10,9 @@ from aoii.core.events import Contact, Event, Notice
 from aoii.core.learner import learner_settings, make_node_learner
 from aoii.core.session import Session
 from aoii.core.slots import Now, Slots
+from aoii.core.truth import World
 from aoii.durations import DAY_MS
+from aoii.store.runs import Progress, RunLog
 from aoii.store.store import SavedLearner, Store
 
 # A snapshot is large, and the contacts since the last one say the same.
@@ -38,7 +40,21 @@ class Snapshot(NamedTuple):
 class Recorder:
     """Once a run has resumed, only `write` touches the store, and only the rest the sessions."""
 
-    def __init__(self, store: Store, slots: Slots, horizon: int | None = None) -> None:
+    def __init__(
+        self,
+        store: Store,
+        slots: Slots,
+        horizon: int | None = None,
+        *,
+        fresh: bool = False,
+        world: World | None = None,
+    ) -> None:
+        """If `fresh`, the learners start with nothing, and later runs go on from them."""
+        self.resumed: list[str] = []
+        """The nodes whose learners have started from earlier runs."""
+        self._fresh = fresh
+        self._world = world
+        self._forgotten: dict[int, int | None] = {}
         self._store = store
         self._slots = slots
         self._horizon = horizon
@@ -75,6 +91,12 @@ class Recorder:
             if session.chain and self._slots.origin_ms is not None:
                 state = session.estimate.values[0] or 0
                 session.chain.restart(self._slots.at(now.ms) - 1, int(state))
+        with self._store.transaction():
+            self.log = RunLog(self._store, self._slots.slot_ms, now.unix_ms, self._world)
+            for session in sessions:
+                node = session.node
+                is_resumed = node.name in self.resumed
+                self.log.add(session, self._series[node.id], is_resumed, self._forgotten[node.id])
 
     def snapshots_due(self, events: list[Event]) -> list[Snapshot]:
         """Counts these events' contacts, and takes the snapshots that they make due."""
@@ -85,12 +107,19 @@ class Recorder:
     def all_snapshots(self) -> list[Snapshot]:
         return self._snapshots(+self._unsaved, 1)
 
-    def write(self, items: list[Event | Snapshot], unix_ms: int) -> list[Event]:
-        """Commits these at once. Returns the events among them, and any notice of its own."""
+    def write(
+        self, items: list[Event | Snapshot], unix_ms: int, progress: Progress | None = None
+    ) -> list[Event]:
+        """Commits these at once. Returns the events among them, and any notice of its own.
+
+        To spare the disk, `progress` alone is written only where there is a truth to keep.
+        """
         store, slot_ms = self._store, self._slots.slot_ms
         events = [item for item in items if not isinstance(item, Snapshot)]
-        if items:
+        if items or (progress and self.log.has_new_truth(progress)):
             with store.transaction():
+                if progress:
+                    self._advance(progress, unix_ms)
                 for item in items:
                     if isinstance(item, Snapshot):
                         store.save_tally(item.series, item.tally)
@@ -99,7 +128,8 @@ class Recorder:
                     elif isinstance(item, Notice):
                         store.add_notice(item)
                     else:
-                        store.add_contact(self._series[item.node.id], item)
+                        node_id = item.node.id
+                        store.add_contact(self._series[node_id], item, self.log.row_of(node_id))
                         if not self._has_origin:
                             store.set_origin(slot_ms, self._slots.start_ms(0) + self._skew_ms)
                             self._has_origin = True
@@ -110,6 +140,16 @@ class Recorder:
             events.append(notice := Notice(str(store.path), text, True, unix_ms))
             store.add_notice(notice)
         return events
+
+    def finish(self, progress: Progress, unix_ms: int) -> None:
+        with self._store.transaction():
+            self._advance(progress, unix_ms)
+
+    def _advance(self, progress: Progress, unix_ms: int) -> None:
+        origin_ms = self._slots.origin_ms
+        self.log.advance(
+            progress, unix_ms, None if origin_ms is None else origin_ms + self._skew_ms
+        )
 
     def _snapshots(self, node_ids: Iterable[int], least_unsaved: int) -> list[Snapshot]:
         snapshots = []
@@ -131,6 +171,18 @@ class Recorder:
         node, estimate, store = session.node, session.estimate, self._store
         series, slot_ms = self._series[node.id], self._slots.slot_ms
         saved, restored_slot, is_sound = store.learner(series), None, True
+        forgotten_slot = store.forgotten_slot(series)
+        for contact in store.contacts(series, node, store.slot_before_last(series, 1) - 1):
+            # Even a fresh run must go on after this one.
+            estimate.last = contact
+        if self._fresh and estimate.last:
+            forgotten_slot = estimate.last_slot
+        self._forgotten[node.id] = forgotten_slot
+        after_slot = -1 if forgotten_slot is None else forgotten_slot
+        if estimate.last_slot > after_slot:
+            self.resumed.append(node.name)
+        if forgotten_slot is not None and saved and saved.slot <= forgotten_slot:
+            saved = None
         if estimate.learner.snapshot() is None:
             restored_slot = -1
         elif saved and saved.settings == learner_settings(node, slot_ms):
@@ -147,7 +199,10 @@ class Recorder:
             store.slot_before_last(series, _RECENT_CONTACTS),
             store.slot_before_last(series, 1, readings_only=True) - 1,
         )
-        for contact in store.contacts(series, node, min(learned_slot, recent_slot)):
+        first_slot = min(learned_slot, recent_slot)
+        if forgotten_slot is not None:
+            first_slot = max(first_slot, forgotten_slot)
+        for contact in store.contacts(series, node, first_slot):
             estimate.remember(contact)
             if contact.slot > learned_slot:
                 estimate.learn(contact, contact.threshold or 1)

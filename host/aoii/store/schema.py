@@ -8,6 +8,7 @@ from pathlib import Path
 from aoii.errors import UserError
 
 VERSION = 2
+TRUTH_SLOTS = 512
 _APPLICATION_ID = int.from_bytes(b"AoII")
 
 _CONTACTS = """
@@ -31,14 +32,57 @@ CREATE TABLE contacts (
     appointment INTEGER NOT NULL DEFAULT 0,
     awake_ms INTEGER,           -- since the node was last heard, by its own count
     reading TEXT,               -- JSON: each value, or a word for its fault. NULL: see `state`
+    node_run INTEGER REFERENCES node_runs,   -- NULL: from before runs were recorded
     PRIMARY KEY (series, slot, serial)
 ) WITHOUT ROWID;
+"""
+_RUNS = f"""
+-- One start of the monitor.
+CREATE TABLE runs (
+    id INTEGER PRIMARY KEY,
+    started_unix_ms INTEGER NOT NULL,
+    ended_unix_ms INTEGER NOT NULL,  -- when it last wrote, if it was killed or still goes on
+    origin_unix_ms REAL,        -- when slot 0 began, by this run's clock
+    end_slot INTEGER,           -- the slots before this one are over
+    versions TEXT NOT NULL,     -- JSON
+    simulation TEXT             -- JSON: seed, channel and recordings. NULL: the boards were real
+);
+
+-- One node in one run, for as long as its settings stay the same.
+CREATE TABLE node_runs (
+    id INTEGER PRIMARY KEY,
+    run INTEGER NOT NULL REFERENCES runs,
+    series INTEGER NOT NULL REFERENCES series,
+    first_slot INTEGER,         -- the first that is scored. NULL: it was stopped before that
+    end_slot INTEGER,           -- NULL: the run's
+    settings TEXT NOT NULL,     -- JSON: the policy, the mode and what the learner was told
+    costs TEXT NOT NULL,        -- JSON: poll cost, sample cost and weight
+    tolerances TEXT NOT NULL,   -- JSON: for each value. 0 for a state, null if it never counts
+    sleep TEXT NOT NULL,
+    source_seed INTEGER,        -- of a synthetic chain, which went on from this slot and state
+    chain_slot INTEGER,
+    chain_state INTEGER,
+    resumed INTEGER NOT NULL,   -- whether its learner started from earlier runs
+    forgotten_slot INTEGER,     -- from --fresh: no learner is taught this slot or earlier again
+    knows_truth INTEGER NOT NULL,
+    firmware TEXT,
+    gateway_firmware TEXT
+);
+
+-- The true values of up to {TRUTH_SLOTS} slots from `slot` on, where they are known: for each slot
+-- a little-endian double for each value (NaN if that one is unknown), all compressed by zlib.
+CREATE TABLE truths (
+    node_run INTEGER NOT NULL REFERENCES node_runs,
+    slot INTEGER NOT NULL,
+    packed BLOB NOT NULL,
+    PRIMARY KEY (node_run, slot)
+);
 """
 _BATTERIES = """
 -- The charge that a node has used, as of its last contact. A new series goes on from the last.
 CREATE TABLE batteries (series INTEGER PRIMARY KEY REFERENCES series, tally TEXT NOT NULL);
 """
-_TABLES = f"""{_CONTACTS}{_BATTERIES}
+_TABLES = f"""{_CONTACTS}{_BATTERIES}{_RUNS}
 -- When slot 0 began. Slot numbers run on across restarts, so a daily rhythm keeps its phase.
 CREATE TABLE grids (slot_ms INTEGER PRIMARY KEY, origin_unix_ms REAL NOT NULL);
 
@@ -67,13 +111,15 @@ CREATE TABLE learners (
 CREATE TABLE notices (unix_ms INTEGER NOT NULL, subject TEXT NOT NULL, text TEXT NOT NULL);
 """
 
-_CONTACTS_1 = "*, 0 AS serial, 0 AS appointment, NULL AS awake_ms, NULL AS reading"
+_CONTACTS_1 = (
+    "*, 0 AS serial, 0 AS appointment, NULL AS awake_ms, NULL AS reading, NULL AS node_run"
+)
 # What brings a store of each older format up to this one, in one transaction.
 _MIGRATIONS = {
     1: f"""
         ALTER TABLE series ADD COLUMN value_specs TEXT;
         ALTER TABLE contacts RENAME TO contacts_1;
-        {_CONTACTS}{_BATTERIES}
+        {_CONTACTS}{_BATTERIES}{_RUNS}
         INSERT INTO contacts SELECT {_CONTACTS_1} FROM contacts_1;
         DROP TABLE contacts_1;
     """,
@@ -83,6 +129,7 @@ _VIEWS = {
     1: f"""
         CREATE TEMP VIEW series AS SELECT *, NULL AS value_specs FROM main.series;
         CREATE TEMP VIEW contacts AS SELECT {_CONTACTS_1} FROM main.contacts;
+        {_RUNS.replace("CREATE TABLE", "CREATE TEMP TABLE")}
         CREATE TEMP TABLE batteries (series, tally);
     """,
 }
@@ -131,6 +178,16 @@ def open_for_reading(path: Path) -> sqlite3.Connection:
     database = _connect_read_only(path)
     database.executescript(f"{_VIEWS.get(version, '')} BEGIN;")
     return database
+
+
+def is_simulated(database: sqlite3.Connection) -> bool:
+    """Whether simulated boards filled this store. All its runs are of one kind."""
+    return bool(database.execute("SELECT 1 FROM runs WHERE simulation NOT NULL").fetchone())
+
+
+def simulated_store(path: Path) -> Path:
+    """The usual store of a rehearsal, beside this testbed file or live store."""
+    return path.with_suffix(".simulated.db")
 
 
 def open_for_writing(path: Path) -> sqlite3.Connection:

@@ -20,7 +20,13 @@ from aoii.drafts import draft_of
 from aoii.errors import UserError
 from aoii.policies.interface import Probe
 from aoii.store.locks import lock_store
-from aoii.store.schema import check_version, explained, open_for_writing
+from aoii.store.schema import (
+    check_version,
+    explained,
+    is_simulated,
+    open_for_reading,
+    open_for_writing,
+)
 
 # The columns that are fields of a contact, as they are.
 _FIELDS = (
@@ -66,13 +72,17 @@ class Store:
     Each write is on the disk when it returns, or when its `transaction` ends.
     """
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, simulated: bool = False) -> None:
+        """It refuses a store of real boards if these are `simulated`, and the reverse."""
         self.path = path
         if not path.parent.is_dir():
             raise UserError(f"There is no folder {path.parent} to keep the store in.")
         check_version(path)
-        self._cleanup = ExitStack()
-        self._cleanup.enter_context(lock_store(path))
+        with ExitStack() as cleanup:
+            cleanup.enter_context(lock_store(path))
+            if check_version(path):
+                _check_kind(path, simulated)
+            self._cleanup = cleanup.pop_all()
 
     def __enter__(self) -> Self:
         return self
@@ -145,7 +155,7 @@ class Store:
         )
         return int(self._run(found, *key)[0][0])
 
-    def add_contact(self, series: int, contact: Contact) -> None:
+    def add_contact(self, series: int, contact: Contact, node_run: int | None = None) -> None:
         reading, poll = contact.reading, contact if isinstance(contact, Polled) else None
         is_bare_state = contact.state is not None and not contact.node.tail_widths
         row = [
@@ -157,9 +167,9 @@ class Store:
             *((poll and poll.probe) or (None, None, None)),
             *(getattr(contact, name) for name in _FIELDS),
         ]
-        self._run(
-            f"INSERT INTO contacts (series, {_COLUMNS}) VALUES (?{', ?' * len(row)})", series, *row
-        )
+        columns = f"series, node_run, {_COLUMNS}"
+        marks = ", ?" * len(row)
+        self._run(f"INSERT INTO contacts ({columns}) VALUES (?, ?{marks})", series, node_run, *row)
 
     def add_notice(self, notice: Notice) -> None:
         self._run(
@@ -221,6 +231,34 @@ class Store:
     def save_tally(self, series: int, tally: str) -> None:
         self._run("REPLACE INTO batteries VALUES (?, ?)", series, tally)
 
+    def forgotten_slot(self, series: int) -> int | None:
+        """The last slot that a fresh start has told the learners of this series to forget."""
+        query = "SELECT max(forgotten_slot) FROM node_runs WHERE series = ?"
+        slot: int | None = self._run(query, series)[0][0]
+        return slot
+
+    def insert(self, table: str, **row: Any) -> int:
+        """Adds a row, in place of any with the same key, and returns its id."""
+        marks = ", ".join("?" * len(row))
+        self._run(f"REPLACE INTO {table} ({', '.join(row)}) VALUES ({marks})", *row.values())
+        return int(self._run("SELECT last_insert_rowid()")[0][0])
+
+    def update(self, table: str, row_id: int, **cells: Any) -> None:
+        changes = ", ".join(f"{column} = ?" for column in cells)
+        self._run(f"UPDATE {table} SET {changes} WHERE id = ?", *cells.values(), row_id)
+
     def _run(self, statement: str, *values: Any) -> list[Any]:
         with explained(self.path):
             return self._database.execute(statement, values).fetchall()
+
+
+def _check_kind(path: Path, simulated: bool) -> None:
+    with explained(path), closing(open_for_reading(path)) as database:
+        is_used = database.execute("SELECT 1 FROM runs UNION ALL SELECT 1 FROM contacts").fetchone()
+        if not is_used or is_simulated(database) == simulated:
+            return
+    held, wanted = ("real", "simulated") if simulated else ("simulated", "real")
+    raise UserError(
+        f"{path} holds readings of {held} boards, and {wanted} ones are never mixed with those. "
+        "Name another file with --store."
+    )

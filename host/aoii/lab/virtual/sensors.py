@@ -115,10 +115,16 @@ class SimulatedSensors:
 
     def wander(self, seed: int = 0) -> None:
         """Makes each physical value move as it plausibly might, for a rehearsal."""
-        for name, (sensor, value) in self._values.items():
-            if sensor.kind not in ("synthetic", "trace", "function"):
-                path = _plausible_path(sensor, value, f"{seed} {self._node.id} {name}")
-                self.set(name, partial(self._at_present, path))
+        for name, path in self.plausible_paths(seed).items():
+            self.set(name, partial(self._at_present, path))
+
+    def plausible_paths(self, seed: int) -> dict[str, Callable[[float], float]]:
+        """What each physical value might be, by the time in milliseconds."""
+        return {
+            name: _plausible_path(sensor, value, f"{seed} {self._node.id} {name}")
+            for name, (sensor, value) in self._values.items()
+            if sensor.kind not in ("synthetic", "trace", "function")
+        }
 
     def answer(self, now_ms: int, verb: str, *arguments: Any) -> Any:
         """Serves a request of the board's `board_sensors`, made at that time of its clock."""

@@ -1,0 +1,121 @@
+"""A user's testbed on simulated boards, run by the same service as a live one."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+from typing import Any, Self
+
+from aoii.config.spec import NodeSpec, Testbed
+from aoii.config.values import ValueSpec
+from aoii.core.truth import Source, World
+from aoii.errors import UserError
+from aoii.lab.channel import Channel, FaultyPort
+from aoii.lab.virtual.clocks import Lockstep
+from aoii.lab.virtual.process import FirmwareError
+from aoii.lab.virtual.rig import Rig
+from aoii.service.monitor import Monitor
+from aoii.service.service import Output, Service
+from aoii.store.history import last_unix_ms
+
+
+class Rehearsal:
+    """Simulated boards whose physical sensors measure plausible values, or the given `sources`.
+
+    `sources` has a function of the slot for any value, by the names of its node and of itself.
+    Simulated time passes `speed` times as fast as real time, and at infinity as fast as it can.
+    `facts` are recorded with the run, beside the channel's settings.
+    """
+
+    def __init__(
+        self,
+        testbed: Testbed,
+        channel: Channel,
+        *,
+        speed: float = math.inf,
+        sources: Mapping[str, Mapping[str, Source]] | None = None,
+        facts: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.testbed = testbed.simulated()
+        """Make outputs from this one, which has an MQTT site of its own."""
+        self.rig = Rig(self.testbed, channel)
+        self._channel = channel
+        self._speed = speed
+        settings = {
+            each.name: getattr(channel, each.name)
+            for each in fields(channel)
+            if each.init and each.name != "link_trace"
+        }
+        self._world = World(
+            settings | {"runtime": self.rig.runtime.name} | dict(facts or {}),
+            {
+                node.name: self._feed(node, (sources or {}).get(node.name, {}))
+                for node in testbed.nodes
+            },
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self.rig.close()
+        if isinstance(error, FirmwareError):
+            raise UserError(str(error)) from error
+
+    def service(
+        self,
+        store_path: Path,
+        outputs: Sequence[Output] = (),
+        *,
+        horizon: int | None = None,
+        fresh: bool = False,
+    ) -> Service:
+        """The service to run. Time goes on from the store's last run, if that lies ahead."""
+        monitor = self.monitor(self.testbed, horizon)
+        clock = self.rig.clock
+        assert isinstance(clock, Lockstep)
+        clock.started_unix_ms = max(clock.started_unix_ms, last_unix_ms(store_path))
+        service = Service(monitor, store_path, outputs, fresh=fresh, world=self._world)
+        clock.pace(self._speed, lambda: service.is_behind)
+        return service
+
+    def monitor(self, testbed: Testbed, horizon: int | None = None) -> Monitor:
+        """A new host on these boards. `testbed` may have fewer nodes, and another slot."""
+        rig = self.rig
+        rig.testbed, rig.slots.slot_ms, rig.slots.origin_ms = testbed, testbed.slot_ms, None
+        monitor = rig.monitor(horizon)
+        for gateway in (each.gateway for each in monitor.dispatchers):
+            # A wired node has no air, so its packets are lost at the port.
+            if not gateway.spec.radio and isinstance(gateway.port, FaultyPort):
+                gateway.port.channel = self._channel
+                monitor.beside.append(gateway.port.keep_time)
+        return monitor
+
+    def _feed(self, node: NodeSpec, given: Mapping[str, Source]) -> dict[str, Source]:
+        """Sets the node's sensors. A value holds for a whole slot, so that it can be scored."""
+        sensors, slot_ms = self.rig.devices[node.name].sensors, self.testbed.slot_ms
+        sources: dict[str, Source] = {
+            name: partial(_by_slot, path, slot_ms)
+            for name, path in sensors.plausible_paths(self._channel.seed).items()
+        } | dict(given)
+        for value in node.values:
+            if value.name in sources:
+                if value.is_total:
+                    sources[value.name] = partial(self._counted, sources[value.name], value)
+                sensors.set(value.name, partial(self._now, sources[value.name]))
+        return sources
+
+    def _now(self, source: Source) -> float:
+        return source(self._slot_at(self.rig.agenda.now_ms))
+
+    def _slot_at(self, now_ms: float) -> int:
+        return max(self.rig.slots.at(now_ms), 0)
+
+    def _counted(self, total: Source, value: ValueSpec, slot: int) -> float:
+        """A total as a counter shows it, which starts from 0 when its board gets power."""
+        return round(total(slot) - total(self._slot_at(0)), value.decimals)
+
+
+def _by_slot(path: Callable[[float], float], slot_ms: int, slot: int) -> float:
+    return path(slot * slot_ms)
