@@ -139,6 +139,8 @@ class PtyBoard:
 
 @pytest.fixture
 def plug_in(micropython_runtime, tmp_path):
+    if os.environ.get("AOII_MICROPYTHON"):
+        pytest.skip("needs the raw REPL of the usual MicroPython, which older Unix ports lack")
     boards = []
 
     def plug(**facts):

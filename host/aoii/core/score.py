@@ -41,6 +41,8 @@ class Score:
     boots: int | None = None
     usage: Usage | None = None
     """What a simulated board's meters read."""
+    closed_share: float = 0.5
+    """For how much of the time its switches drew current through their pull resistors."""
 
     @property
     def knows_truth(self) -> bool:
@@ -63,7 +65,7 @@ class Score:
         """An estimate of the node's mean current, from the metered firmware."""
         if not (self.usage and self.usage.total_ms) or self.node.is_wired:
             return None
-        return mean_current_ma(Hardware.of(self.node), self.usage)
+        return mean_current_ma(Hardware.of(self.node), self.usage, self.closed_share)
 
     @property
     def radio_on_share(self) -> float | None:
@@ -95,7 +97,8 @@ class Scorer:
         self._last: Contact | None = None
         self._slots = self._polls = self._replies = self._reports = self._samples = 0
         self._wrong_replies = self._wrong_slots = self._aoii = self._total_aoii = 0
-        self._airtime_ms = 0.0
+        self._airtime_ms = self._closed_slots = 0.0
+        self._hardware = Hardware.of(node)
 
     def add(self, contact: Contact) -> None:
         if contact.slot >= self.first_slot:
@@ -125,6 +128,7 @@ class Scorer:
             aoii=self._aoii,
             total_aoii=self._total_aoii if self.truth else None,
             airtime_s=self._airtime_ms / 1000,
+            closed_share=self._closed_slots / max(self._slots, 1),
         )
 
     def _count(self, contact: Contact) -> None:
@@ -152,6 +156,7 @@ class Scorer:
                 if self.aoii_by_slot is not None:
                     self.aoii_by_slot.append(aoii)
             self._slots += len(slots)
+            self._closed_slots += len(slots) * self._hardware.closed_share(self._held)
 
 
 def _new_tries(report: Reported, last: Contact | None) -> int:

@@ -1,0 +1,99 @@
+"""How far `plan` and `report` are from the metered firmware, and whether a battery lasts its days.
+
+Run: .venv/bin/python tools/bench_estimates.py [WORD ...]
+The words pick cases by name. Set SEED for other than 1.
+
+Each case is the testbed of `aoii init` with a few settings changed, and 20 changes a day. The
+report's figure is the monitor's tally, which it stores. The meter leaves out the minute after
+power-on, which would weigh on a run of days far more than on a battery's life.
+"""
+
+import os
+import sys
+import tomllib
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoii.config.file import parse_testbed
+from aoii.config.spec import NodeSpec
+from aoii.config.template import starter_text
+from aoii.core.energy import BATTERY_MAH, Hardware, battery_days, mean_current_ma
+from aoii.lab.bench import Bench
+from aoii.lab.channel import Channel
+from aoii.lab.plan import Assumptions, Plan, Planner
+
+SEED = int(os.environ.get("SEED", 1))
+SLOT_MS, DAY_SLOTS, SUCCESS = 30_000, 2880, 0.8
+CHANGE_CHANCE = 20 / DAY_SLOTS
+TOLERANCE_MV = 20
+PIN = {"states": 2, "source": {"kind": "pin", "pin": 4}}
+NUMBER = {"states": None, "source": {"kind": "adc", "pin": 4, "tolerance": TOLERANCE_MV}}
+
+
+class Case(NamedTuple):
+    days: int
+    settings: dict[str, Any]
+
+
+CASES = {
+    "as written": Case(5, {}),
+    "poll cost 80": Case(10, {"poll_cost": 80}),
+    "a number": Case(5, NUMBER),
+    "a watched pin": Case(15, PIN | {"mode": "watch"}),
+    "watching in each slot": Case(1, {"mode": "watch", "sleep": "light"}),
+    "`symmetric`, with probes": Case(1, {"policy": "symmetric"}),
+    "365 days on 1,000 mAh": Case(5, {"battery": {"mah": 1000, "days": 365}}),
+    "365 days on 300 mAh": Case(20, {"battery": {"mah": 300, "days": 365}}),
+    "365 days on 500 mAh, a number": Case(10, NUMBER | {"battery": {"mah": 500, "days": 365}}),
+}
+
+
+def truth(node: NodeSpec, slots: int) -> list[float]:
+    random = np.random.default_rng(SEED)
+    if node.followed is not None:
+        return [*(random.random(slots) < CHANGE_CHANCE).cumsum() % 2]
+    # Steps of this size leave the tolerance as often as wanted, since they overshoot it a little.
+    step_mv = TOLERANCE_MV / (CHANGE_CHANCE**-0.5 - 0.583)
+    return [*1650 + random.normal(0, step_mv, slots).cumsum()]
+
+
+def planned(node: NodeSpec) -> Plan:
+    mah, days = node.battery or (BATTERY_MAH, None)
+    planner = Planner(node, Assumptions(SLOT_MS, CHANGE_CHANCE, SUCCESS, mah))
+    if days is None:
+        return planner.plan(node.poll_cost)
+    return planner.cheapest_plan(lambda plan: (plan.battery_days or 0) >= (days or 0))
+
+
+def compare(name: str, case: Case) -> None:
+    content = tomllib.loads(starter_text("EU868", "heltec-v3", None))
+    first = content["nodes"]["first"]
+    first["source"]["r"] = CHANGE_CHANCE / 2
+    first["source"]["seed"] = SEED
+    changed = first | case.settings
+    content["nodes"]["first"] = {key: value for key, value in changed.items() if value is not None}
+    testbed = parse_testbed(content)
+    node, slots = testbed.nodes[0], case.days * DAY_SLOTS
+    with Bench.virtual(testbed, Channel(seed=SEED, success=SUCCESS)) as bench:
+        if not node.synthetic:
+            bench.set_values("first", "state", truth(node, slots + 9).__getitem__)
+        before = bench.run(4)["first"].usage
+        score = bench.run(slots)["first"]
+        reported_ma = bench.monitor.sessions["first"].battery.gauge.tally.current_ma
+    assert before
+    assert score.usage
+    metered_ma = mean_current_ma(Hardware.of(node), score.usage.plus(before.times(-1)))
+    plan = planned(node)
+    life_days = battery_days(metered_ma, node.battery.mah if node.battery else BATTERY_MAH)
+    errors = [f"{(each or 0) / metered_ma - 1:+.1%}" for each in (plan.current_ma, reported_ma)]
+    sends = f"{(score.polls + score.reports) / case.days:.0f} ({plan.polls_per_day:.0f})"
+    cells = (name, str(case.days), sends, f"{metered_ma:.4f}", f"{life_days:.0f}", *errors)
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    print("| node | days run | sends a day (planned) | metered mA | days | `plan` | `report` |")
+    for name, case in CASES.items():
+        if not sys.argv[1:] or any(word in name for word in sys.argv[1:]):
+            compare(name, case)
