@@ -24,7 +24,7 @@ import json, sys, time
 from aoii_firmware.board import Board
 from aoii_firmware.clock import Clock
 from aoii_firmware.sensors import Sensors
-settings, tuning = json.load(open("aoii.json")), json.load(open("aoii_tuning.json"))
+settings, tuning = json.load(open("aoii.json")), json.load(open("aoii_state/tuning.json"))
 board, clock = Board(settings["board"]), Clock(10**8)
 sensors = Sensors(settings["node"]["sensors"], tuning, 1, board, clock)
 while True:

@@ -42,6 +42,10 @@ board = "heltec-v3"
 states = 5
 source = { kind = "synthetic", r = 0.02, seed = 1 }
 """
+STOCK_BOOT = (
+    "# This file is executed on every boot (including wake-boot from deepsleep)\n"
+    "#import esp\n#esp.osdebug(None)\n#import webrepl\n#webrepl.start()\n"
+)
 DOOR = 'the "door" é'
 S3 = "Generic ESP32S3 module with ESP32-S3"
 
@@ -247,7 +251,8 @@ def test_a_board_that_version_0_1_flashed_is_left_clean(flash, plug_in, monkeypa
     fresh, board = plug_in(), plug_in()
     modules = ("aoii_firmware/node", "aoii_protocol/frames", "lora/modem", "lora/sx126x")
     board.put({f"lib/{module}.mpy": "old" for module in modules} | own)
-    board.put({"aoii.json": '{"name": "hub", "radio": {}}'})
+    board.put({"aoii.json": '{"name": "hub", "radio": {}}', "aoii_boots": "7"})
+    board.put({"boot.py": STOCK_BOOT})
     board.put({"main.py": "import aoii_firmware.start\n\naoii_firmware.start.run()\n"})
     with monkeypatch.context() as patch:
         patch.setattr(SerialTransport, "fs_rmdir", Mock(side_effect=OSError(5, "unplugged")))

@@ -120,11 +120,11 @@ def test_a_join_under_another_key_is_ignored(aoii_virtual_bench, describe, tap):
 def test_the_node_writes_its_flash_once_a_boot(aoii_virtual_bench, describe):
     bench = aoii_virtual_bench(describe(sleep="deep", period=10))
     folder = bench.rig.devices["node"].folder
-    flashed = int((folder / "aoii_boots").read_text())
+    flashed = int((folder / "aoii_state/boots").read_text())
     bench.run(1)
     written = {path: path.stat().st_mtime_ns for path in folder.iterdir()}
     bench.run(50)
     bench.restart_host()
     bench.run(30)
     assert {path: path.stat().st_mtime_ns for path in folder.iterdir()} == written
-    assert int((folder / "aoii_boots").read_text()) == flashed + 1
+    assert int((folder / "aoii_state/boots").read_text()) == flashed + 1

@@ -1,71 +1,116 @@
-"""The flash reads of a wake from deep sleep, counted while the firmware runs from a real littlefs.
+"""What a wake from deep sleep reads from a real littlefs, and how much heap a node takes.
 
-Run: .venv/bin/python tools/bench_wake.py MICROPYTHON_LIB [CHECKOUT]
+Run: .venv/bin/python tools/bench_wake.py reads|heap MICROPYTHON_LIB [CHECKOUT]
 
 MICROPYTHON_LIB has the radio driver. CHECKOUT is that of another firmware, such as version 0.1.
-Each lookup of a name reads the whole log of the root folder, which grows with every write until
-littlefs compacts it. So the node is powered on again and again, and each time one wake is counted.
+For the heap, set AOII_MICROPYTHON=$(tools/micropython-32), whose words are as wide as an ESP32's.
 """
 
 import json
 import sys
+import tempfile
 from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from aoii.config.bytecode import firmware_files, firmware_sources
+from aoii.config.bytecode import MAIN, firmware_files, firmware_sources
 from aoii.config.file import parse_testbed
 from aoii.core.energy import FLASH_READ_MS
 from aoii.devices.driver import driver_files
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
+from aoii.lab.virtual.device import Device
 from aoii.lab.virtual.library import flash_files, write_files
-from aoii.lab.virtual.rig import Rig
 
-POWER_ONS = 24
-CASES: dict[str, dict[str, Any]] = {
-    "a pin": {"source": {"kind": "pin", "pin": 4}},
-    "a pin, watched": {"source": {"kind": "pin", "pin": 4}, "mode": "watch", "heartbeat": "3min"},
+# Each lookup reads a folder's log, which grows with every write until littlefs compacts it. So a
+# wake is counted after each of these numbers of writes, before the flashing and again after it.
+WRITES = range(0, 60, 3)
+PIN = {"kind": "pin", "pin": 4}
+GREENHOUSE = {
+    "air": {"kind": "bme280", "sda": 41, "scl": 42, "tolerance": {"temperature": 0.3}},
+    "soil": {"kind": "adc", "pin": 2, "tolerance": 50},
+    "door": PIN,
 }
+MORE = {
+    "water": {"kind": "ds18b20", "pin": 5},
+    "light": {"kind": "bh1750", "sda": 41, "scl": 42},
+    "rain": {"kind": "counter", "pin": 6},
+}
+FUNCTION = Path(tempfile.mkdtemp(), "room.py")
+CASES: dict[str, dict[str, Any]] = {
+    "a pin": {"source": PIN},
+    "a watched pin": {"source": PIN, "mode": "watch", "heartbeat": "2min"},
+    "a function": {"source": {"kind": "function", "file": str(FUNCTION)}},
+    "BME280, ADC and pin": {"sensors": GREENHOUSE},
+    "those, DS18B20, BH1750 and counter": {"sensors": GREENHOUSE | MORE},
+}
+# The real driver is loaded and kept, but its stand-in does the work.
+WEIGHING_MAIN = b"""
+import gc, sys
+stand_in = sys.modules.pop("lora")
+gc.collect()
+print(gc.mem_alloc())
+import aoii_loader, lora
+sys.modules["lora"] = stand_in
+"""
 
 
-def counted_wakes(node: dict[str, Any], driver_folder: Path, checkout: Path | None) -> list[int]:
-    """The most reads of any wake, for each time that the node was powered on."""
-    described = {"id": 1, "board": "heltec-v3", "sleep": "deep", "policy": "fixed", "period": 2}
+def prepared(node: dict[str, Any], sleep: str) -> tuple[Bench, Device, dict[str, bytes]]:
+    """A bench, its node, and all the files that `aoii flash` would write to that."""
+    described = {"id": 1, "board": "heltec-v3", "sleep": sleep, "policy": "fixed", "period": 2}
     content = {"slot": "60s", "radio": {"region": "EU868"}, "nodes": {"node": described | node}}
     testbed = parse_testbed(content | {"gateways": {"hub": {"board": "heltec-v3"}}})
-    rig = Rig(testbed)
-    files = flash_files(testbed.nodes[0], testbed.slot_ms, rig.keys[1], rig.runtime, checkout)
-    driver = driver_files("sx1262", driver_folder)
+    bench = Bench.virtual(testbed, Channel())
+    rig = bench.rig
+    assert rig
+    files = flash_files(testbed.nodes[0], testbed.slot_ms, rig.keys[1], rig.runtime, CHECKOUT)
+    driver = driver_files("sx1262", DRIVER_FOLDER)
     if "aoii.bundle" in files:
-        files |= firmware_files(firmware_sources(checkout), driver)
+        files |= firmware_files(firmware_sources(CHECKOUT), driver)
     else:
         files = {f"lib/{path}": code for path, code in driver.items()} | files
-    device = rig.devices["node"]
-    device.heap_kib = 512
-    write_files(device.folder / "staged", files)
+    rig.devices["node"].heap_kib = 512
+    return bench, rig.devices["node"], files
+
+
+def wake_reads(node: dict[str, Any], writes: int) -> int:
+    """The most reads of any wake in a few slots."""
+    bench, device, files = prepared(node, "deep")
     script = Path(__file__).with_name("counted_flash.py").read_bytes()
-    write_files(device.folder, {"main.py": script, "files.json": json.dumps(list(files)).encode()})
-    log, counts = device.folder / "console.log", []
-    with Bench(testbed, Channel(), rig) as bench:
-        for _ in range(POWER_ONS):
-            bench.run(9)
-            wakes = [line.split() for line in log.read_text().splitlines()]
-            counts.append(max(int(reads) for _, reads, _ in wakes[1:]))  # the first is no wake
-            log.write_text("")
-            device.power_on()
-    return counts
+    listing = json.dumps([list(files), writes]).encode()
+    write_files(device.folder / "staged", files)
+    write_files(device.folder, {"main.py": script, "files.json": listing})
+    with bench:
+        bench.run(8)
+        _, *wakes = (device.folder / "console.log").read_text().splitlines()
+    return max(int(line.removeprefix("wake ")) for line in wakes)
 
 
-def main(driver_folder: Path, checkout: Path | None = None) -> None:
-    print(f"{'node':<22} least   mean   most  mean ms")
-    for name, node in CASES.items():
-        if checkout and "source" not in node:
-            continue
-        counts = counted_wakes(node, driver_folder, checkout)
-        figures = "".join(f"{each(counts):7,.0f}" for each in (min, mean, max))
-        print(f"{name:<21}{figures}{mean(counts) * FLASH_READ_MS:9.0f}")
+def reads(name: str, node: dict[str, Any]) -> None:
+    if CHECKOUT is None or "source" in node:
+        counts = [wake_reads(node, writes) for writes in WRITES]
+        print(
+            f"{name}: newly flashed {counts[0]:,}, mean {mean(counts):,.0f} "
+            f"({mean(counts) * FLASH_READ_MS:,.0f} ms), most {max(counts):,}"
+        )
+
+
+def heap(name: str, node: dict[str, Any]) -> None:
+    bench, device, files = prepared(node, "light")
+    write_files(device.folder, files | {"main.py": WEIGHING_MAIN + MAIN})
+    with bench:
+        bench.run(8)
+        device.interrupt("heap")
+        assert device.heap_bytes
+        stand_ins_bytes = int((device.folder / "console.log").read_text())
+    print(f"{name}: {(device.heap_bytes - stand_ins_bytes) / 1000:.0f} kB")
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    benchmark = {"reads": reads, "heap": heap}[sys.argv[1]]
+    DRIVER_FOLDER, CHECKOUT = Path(sys.argv[2]), Path(sys.argv[3]) if sys.argv[3:] else None
+    FUNCTION.write_text("import time\n\ndef read():\n    return time.ticks_ms() % 2\n")
+    for case in CASES.items():
+        benchmark(*case)
+    FUNCTION.unlink()
+    FUNCTION.parent.rmdir()

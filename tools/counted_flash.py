@@ -1,7 +1,7 @@
 """Runs on MicroPython, as a simulated board's main.py: boots the firmware from a real littlefs.
 
 It does what an ESP32 does at each boot, and prints the flash reads of each wake as it ends. The
-files to flash are listed in files.json, and lie in the folder "staged".
+files to flash lie in the folder "staged". files.json lists them, and says how worn the flash is.
 """
 
 import builtins
@@ -16,7 +16,7 @@ BOOT_PY = "# This file is executed on every boot.\n" * 4  # as long as the stock
 
 
 class Flash:
-    reads = read_bytes = 0
+    reads = 0
 
     def __init__(self):
         self.is_new = "flash.img" not in os.listdir()
@@ -24,7 +24,6 @@ class Flash:
 
     def readblocks(self, block, buffer, offset=0):
         self.reads += 1
-        self.read_bytes += len(buffer)
         self._file.seek(block * BLOCK_BYTES + offset)
         self._file.readinto(buffer)
 
@@ -44,9 +43,13 @@ def install(flash):
     littlefs = vfs.VfsLfs2(flash)
     with littlefs.open("boot.py", "w") as file:
         file.write(BOOT_PY)
-    folders = []
     with open("files.json") as file:
-        paths = json.load(file)
+        paths, writes = json.load(file)
+    rewrite(littlefs, "earlier", writes)
+    littlefs.remove("earlier")
+    if "aoii.bundle" in paths:  # version 0.1 left it
+        littlefs.remove("boot.py")
+    folders = []
     for path in paths:
         with open("staged/" + path, "rb") as staged, littlefs.open("aoii_draft", "wb") as draft:
             draft.write(staged.read())
@@ -56,6 +59,15 @@ def install(flash):
                 littlefs.mkdir(folder)
                 folders.append(folder)
         littlefs.rename("aoii_draft", path)
+    rewrite(littlefs, next(path for path in paths if path.endswith("boots")), writes)
+
+
+def rewrite(littlefs, path, times):
+    """Writes a small file again and again, as each power-on does with its count."""
+    for count in range(times + 1):
+        with littlefs.open(path + ".new", "w") as file:
+            file.write(str(10**14 + count))
+        littlefs.rename(path + ".new", path)
 
 
 def import_as_on_a_board(name, *rest):
@@ -74,23 +86,27 @@ def import_as_on_a_board(name, *rest):
 
 
 def deepsleep(*arguments):
-    print("wake", flash.reads, flash.read_bytes)
+    print("wake", flash.reads)
     real_deepsleep(*arguments)
 
 
 flash = Flash()
 if flash.is_new:
     install(flash)
-    flash.reads = flash.read_bytes = 0
+    flash.reads = 0
 hidden = {name: sys.modules.pop(name) for name in ("time", "select", "lora")}
 real_import, builtins.__import__ = builtins.__import__, import_as_on_a_board
 machine = sys.modules["machine"]
 real_deepsleep, machine.deepsleep = machine.deepsleep, deepsleep
 
-vfs.mount(flash, "/flash")
-os.chdir("/flash")
-sys.path[:] = ["", ".frozen", "/flash/lib"]
+sys.modules["flashbdev"] = flash.bdev = flash
+vfs.umount("/")
+vfs.mount(flash, "/")
+sys.path[:] = ["", ".frozen", "/lib"]
 for script in ("boot.py", "main.py"):
-    os.stat(script)
+    try:
+        os.stat(script)
+    except OSError:
+        continue
     with open(script) as file:
         exec(file.read(), {})

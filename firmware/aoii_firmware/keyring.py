@@ -28,7 +28,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-_BOOT_FILE = "aoii_boots"
+_BOOT_FILE = "aoii_state/boots"
 _ORDERS = (Poll, Sync, Watch, Book)
 
 

@@ -45,7 +45,21 @@ class _Bundle:
         return sys.modules["io"].BytesIO(self._file.read(int(length)))
 
 
+def _read_in_larger_pieces() -> None:
+    """Mounts the flash anew, since most of a read's cost is the same whatever its size."""
+    try:
+        littlefs = vfs.VfsLfs2(__import__("flashbdev").bdev, readsize=256)  # type: ignore[abstract]
+    except (ImportError, OSError):  # it holds another file system
+        return
+    try:
+        littlefs.stat("boot.py")  # the user's, which may have files open under the old mount
+    except OSError:
+        vfs.umount("/")
+        vfs.mount(littlefs, "/")
+
+
 try:
+    _read_in_larger_pieces()
     vfs.mount(_Bundle(), _MOUNT_POINT)
 finally:
     sys.path[:] = [_MOUNT_POINT] + _usual_path

@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from aoii_firmware.pins import Pins
     from aoii_firmware.tuning import Transfer
 
-_TUNING_FILE = "aoii_tuning.json"
+_TUNING_FILE = "aoii_state/tuning.json"
 _MODES = {
     POLLED: ("polled", "Polled"),
     BOOKED: ("booked", "Booked"),

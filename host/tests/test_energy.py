@@ -62,7 +62,7 @@ def test_a_released_stores_hardware_gets_its_boards_sleep_current():
 
 def test_a_timer_node_pays_for_one_boot_and_one_packet():
     # A packet of 15 bytes is 46.3 ms on the air, at SF7 and 125 kHz.
-    charge = (BOOT_MS + 46.3 + 20) * 32 + 46.3 * 90 + BOOT_MS / 2 * 2
+    charge = (BOOT_MS + 46.3 + 30) * 32 + 46.3 * 90
     usage = timer_usage(hardware(), HOUR_MS)
     assert mean_current_ma(hardware(), usage) == pytest.approx(0.015 + charge / HOUR_MS, rel=1e-3)
 
@@ -72,7 +72,7 @@ def test_lost_tries_cost_airtime_but_no_more_boots(usage_of):
     clear, lossy = (usage_of(hardware(), 60_000, 1 / 60, success) for success in (1, 0.5))
     assert clear.total_ms == lossy.total_ms == HOUR_MS
     assert lossy.transmit_ms == pytest.approx(1.75 * clear.transmit_ms)
-    assert lossy.light_sleep_ms == clear.light_sleep_ms
+    assert lossy.awake_ms - lossy.receive_ms - lossy.transmit_ms < 1.5 * BOOT_MS
 
 
 def test_a_measured_awake_time_takes_the_place_of_the_estimate():

@@ -18,7 +18,10 @@ from aoii_protocol.frames import BOOT_BYTES, MAX_STATES
 from aoii_protocol.packets import check_of
 
 SETTINGS_FILE = "aoii.json"
-TUNING_FILE = "aoii_tuning.json"
+# What a node writes has a folder of its own. Each write in the root would slow every later boot.
+BOOTS_FILE = "aoii_state/boots"
+TUNING_FILE = "aoii_state/tuning.json"
+RELEASED_BOOTS_FILE = "aoii_boots"
 MAIN_FILE = "main.py"
 _MEANING_KEYS = ("invert", "gain", "offset", "function", "seed", "move_chance", "rows")
 
@@ -30,7 +33,7 @@ def board_files(spec: GatewaySpec | NodeSpec, slot_ms: int, key: bytes | None) -
         assert key
         settings = _node_settings(spec, slot_ms, key)
         # A count that began at 0 after each flashing would bring back old session keys.
-        files["aoii_boots"] = str(secrets.randbits(8 * BOOT_BYTES - 1)).encode()
+        files[BOOTS_FILE] = str(secrets.randbits(8 * BOOT_BYTES - 1)).encode()
         files |= _sensor_files(spec)
         files[TUNING_FILE] = tuning(spec)
     else:

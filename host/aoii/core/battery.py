@@ -181,7 +181,7 @@ class Gauge:
         """The wake that was heard, and those before it in which the node tried in vain."""
         hardware, slot_ms, tally = self._hardware, self._slot_ms, self.tally
         usage = energy.appointment_usage(hardware, slot_ms, rate, self._success("appointment"))
-        in_vain = energy.appointment_usage(hardware, slot_ms, rate, 0)
+        in_vain = energy.outage_usage(hardware)
         # No misses are on record for the time in which the monitor was not running.
         booked_slots = (1 + (before.threshold or 0)) * (1 + WORST_CLOCK_PPM / 1e6)
         late_slots = visit.slot - before.slot - booked_slots if before.way == "appointment" else 0
@@ -193,7 +193,7 @@ class Gauge:
                 kept = 1 - 1 / _MEMORY_CONTACTS
                 tally.timed_appointments = tally.timed_appointments * kept + 1
                 tally.timed_awake_ms = tally.timed_awake_ms * kept + visit.awake_ms
-        return usage.plus(in_vain._replace(total_ms=0, light_sleep_ms=0).times(wakes))
+        return usage.plus(in_vain.times(wakes))
 
     def _spend(self, usage: Usage, closed_share: float) -> None:
         tally, span_ms = self.tally, usage.total_ms

@@ -180,7 +180,7 @@ def battery_days(current_ma: float, battery_mah: float = BATTERY_MAH) -> float:
 def timer_usage(node: Hardware, period_ms: float) -> Usage:
     """One period of the simplest rival: a node that wakes, reads, sends once and sleeps."""
     transmit_ms = node.frame_ms(Sample)
-    work = Usage(period_ms, node.read_ms + transmit_ms + 2 * WAKE_MS, 0, 0, transmit_ms, 1)
+    work = Usage(period_ms, node.read_ms + transmit_ms + 3 * WAKE_MS, 0, 0, transmit_ms, 1)
     return _with_rests(node, work, [(1, period_ms)])
 
 
@@ -196,6 +196,13 @@ def appointment_usage(
     work = _speaking_first(node, period_ms, Sample, Appointment, success)
     usage = _with_rests(node, work, [(1, period_ms)])
     return usage if awake_ms is None else usage._replace(awake_ms=awake_ms)
+
+
+def outage_usage(node: Hardware) -> Usage:
+    """One wake of a node whose host has long been gone, in which it tries just once."""
+    work = _tries(node, 0, Sample, Appointment, 1, 0)
+    boot_ms = BOOT_MS * (node.sleep == "deep")
+    return work._replace(awake_ms=boot_ms + work.awake_ms + node.read_ms, readings=1)
 
 
 def pin_usage(
@@ -246,7 +253,9 @@ def polled_usage(node: Hardware, slot_ms: int, poll_rate: float, success: float)
     busy_ms = receive_ms + transmit_ms + readings * node.read_ms
     busy_ms += sum(count for count, _, _ in windows) * _EVENTS_PER_EXCHANGE * WAKE_MS
     work = Usage(cycle_slots * slot_ms, busy_ms, 0, receive_ms, transmit_ms, readings)
-    return _with_rests(node, work, [(count, slots * slot_ms) for count, _, slots in windows])
+    rests = [(count, slots * slot_ms) for count, _, slots in windows]
+    # It boots early so as not to miss a window, and sleeps lightly for what is left.
+    return _with_rests(node, work, rests, early_ms=BOOT_MS / 2)
 
 
 def _speaking_first(
@@ -255,7 +264,8 @@ def _speaking_first(
     """The work of one wake in which the node reads once, and tries until it is answered."""
     tries = sum((1 - success) ** misses for misses in range(TRIES_PER_WAKE))
     work = _tries(node, total_ms, frame, answer, tries, success)
-    return work._replace(awake_ms=work.awake_ms + node.read_ms, readings=1)
+    # It also has to start its radio. Between tries it sleeps lightly, for too little to count.
+    return work._replace(awake_ms=work.awake_ms + node.read_ms + WAKE_MS, readings=1)
 
 
 def _tries(
@@ -275,18 +285,18 @@ def _tries(
     return Usage(total_ms, busy_ms, 0, receive_ms, transmit_ms)
 
 
-def _with_rests(node: Hardware, work: Usage, rests: list[tuple[float, float]]) -> Usage:
+def _with_rests(
+    node: Hardware, work: Usage, rests: list[tuple[float, float]], early_ms: float = 0
+) -> Usage:
     """Adds the boots and the sleep between `work`. Each of `rests` is (how many, length in ms)."""
     total_ms = work.total_ms
     if node.sleep == "never":
         return work._replace(awake_ms=total_ms, receive_ms=total_ms - work.transmit_ms)
+    break_even_ms = BOOTS_TO_BREAK_EVEN[node.board["image"]] * BOOT_MS
     boots = light_ms = 0.0
     for count, rest_ms in rests:
-        is_deep = (
-            node.sleep == "deep" and rest_ms > BOOTS_TO_BREAK_EVEN[node.board["image"]] * BOOT_MS
-        )
+        is_deep = node.sleep == "deep" and rest_ms > break_even_ms
         boots += count * is_deep
-        # A node boots early, to be on time, and sleeps lightly for what is left.
-        light_ms += count * (BOOT_MS / 2 if is_deep else rest_ms)
+        light_ms += count * (early_ms if is_deep else rest_ms)
     awake_ms = min(work.awake_ms + boots * BOOT_MS, total_ms)
     return work._replace(awake_ms=awake_ms, light_sleep_ms=min(light_ms, total_ms - awake_ms))

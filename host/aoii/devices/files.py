@@ -9,7 +9,7 @@ from hashlib import sha256
 from itertools import count
 
 from aoii.config.bytecode import MAIN, PLAIN_MAIN
-from aoii.config.settings import MAIN_FILE
+from aoii.config.settings import MAIN_FILE, RELEASED_BOOTS_FILE
 from aoii.config.user_code import CODE_FOLDER
 from aoii.devices.repl import Repl
 from aoii.errors import UserError
@@ -17,6 +17,10 @@ from aoii.errors import UserError
 _LOOSE_DRIVER = {
     f"lib/lora/{module}.mpy" for module in ("__init__", "modem", "sync_modem", "sx126x", "sx127x")
 }
+# Of the boot.py that ports/esp32/modules/inisetup.py writes.
+_STOCK_BOOT_SHA256 = bytes.fromhex(
+    "16f5b4bcb120e9a032242b47967e649a0cc577b41939e81ef7d4b4da181bd17f"
+)
 _ASIDE_SUFFIX = ".before-aoii"
 _WRITE_ATTEMPTS = 3
 
@@ -35,8 +39,15 @@ class BoardFiles:
         elif found:
             self._set_aside(MAIN_FILE)
 
-    def remove_loose_modules(self, has_driver: bool) -> None:
-        """Removes what version 0.1 put under lib/. Each folder left would slow every boot."""
+    def remove_stock_boot_file(self) -> None:
+        """MicroPython's own boot.py is only comments, yet finding it takes hundreds of reads."""
+        if self._repl.sha256("boot.py") == _STOCK_BOOT_SHA256:
+            self._repl.remove("boot.py")
+
+    def remove_released_files(self, has_driver: bool) -> None:
+        """Removes the files of version 0.1. Each folder left would slow every boot."""
+        if self._repl.exists(RELEASED_BOOTS_FILE):
+            self._repl.remove(RELEASED_BOOTS_FILE)
         if not self._repl.exists("lib/aoii_firmware"):
             return
         # The driver goes first: once our own folder has gone, any `lora` is the user's.

@@ -108,6 +108,7 @@ class Device:
             self.cpu.spent_ms("light"),
             self.radio.meter.spent_ms("receive", "standby"),
             self.radio.meter.spent_ms("transmit"),
+            readings=self.resets.count("deep"),  # beside light sleep, a sensor counts for little
         )
 
     def _local_ms(self) -> int:

@@ -10,7 +10,15 @@ from aoii.config.bytecode import (
     firmware_files,
     firmware_sources,
 )
-from aoii.config.settings import MAIN_FILE, SETTINGS_FILE, TUNING_FILE, board_files, source_crc
+from aoii.config.settings import (
+    BOOTS_FILE,
+    MAIN_FILE,
+    RELEASED_BOOTS_FILE,
+    SETTINGS_FILE,
+    TUNING_FILE,
+    board_files,
+    source_crc,
+)
 from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.errors import UserError
 from aoii.lab.virtual.runtime import Runtime
@@ -78,5 +86,6 @@ def _as_released(spec: GatewaySpec | NodeSpec, files: dict[str, bytes]) -> dict[
             "source": source,
             "source_crc": source_crc(spec),
         }
-    kept = {name: content for name, content in files.items() if name != TUNING_FILE}
-    return kept | {SETTINGS_FILE: json.dumps(settings).encode()}
+        files[RELEASED_BOOTS_FILE] = files.pop(BOOTS_FILE)
+        del files[TUNING_FILE]
+    return files | {SETTINGS_FILE: json.dumps(settings).encode()}
