@@ -67,6 +67,18 @@ def test_the_plan_predicts_what_the_firmware_does(aoii_virtual_bench, describe):
     )
 
 
+def test_a_host_that_turns_slow_to_answer_is_still_heard(aoii_virtual_bench, describe, tap):
+    bench = aoii_virtual_bench(describe(sleep="light", period=3))
+    bench.run(90)
+    send = bench.rig.devices["hub"].serial_in
+    delay = partial(bench.rig.agenda.after, 400)
+    bench.rig.devices["hub"].serial_in = lambda data: delay(partial(send, data))
+    air = tap(bench)
+    score = bench.run(60)["node"]
+    assert score.polls == score.replies == 50
+    assert len(air.of(Sample)) < 20 + 6, "it should soon wait long enough again"
+
+
 def test_a_wait_of_days_is_one_sleep(aoii_virtual_bench, describe):
     bench = aoii_virtual_bench(describe(slot="1h", sleep="deep", period=120))
     before = bench.run(2)["node"]

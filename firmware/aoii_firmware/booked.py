@@ -27,7 +27,6 @@ class Booked(Speaker):
         if not self._tries:
             self._read(self._counter)
         self._try(Sample, self._counter, self._node.state_of(self._codes))
-        self._scatter_retry()
 
     def _answered(self, answer: Appointment, counter: int) -> None:
         self._wait_slots = max(answer.wait_slots, 1)

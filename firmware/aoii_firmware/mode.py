@@ -4,7 +4,7 @@ from aoii_firmware.sleep import put_back, values_of
 from aoii_protocol.frames import AGE_STEP_MS, COUNTER_BYTES, MAX_COUNTER, Frame, Sample
 from aoii_protocol.packets import kind_of
 from aoii_protocol.synthetic import CALL, draw
-from aoii_protocol.timing import TRIES_PER_WAKE
+from aoii_protocol.timing import ANSWER_WAIT_MS, TRIES_PER_WAKE, retry_wait_ms
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -64,12 +64,14 @@ class Speaker(Mode):
     """A mode in which the node speaks first: it sends a reading, and the host answers that."""
 
     ANSWER: "type[Frame]" = Frame
-    KEPT: "tuple[str, ...]" = ("_codes", "_read_ms", "_tries", "_retry_ms", "_misses")
+    TRIES = TRIES_PER_WAKE  # in one wake
+    KEPT: "tuple[str, ...]" = ("_codes", "_read_ms", "_tries", "_retry_ms", "_misses", "_delay_ms")
 
     def __init__(self, node: "Node") -> None:
         super().__init__(node)
         self._codes: list[int] = []
-        self._read_ms = self._tries = self._retry_ms = self._sent_ms = 0
+        self._read_ms = self._tries = self._retry_ms = self._sent_ms = self._ended_ms = 0
+        self._delay_ms = ANSWER_WAIT_MS // 2  # the longest that an answer has lately taken to start
         self._misses = 0  # wakes in a row in which no try was answered
         self._stamp = b""  # of the try that may yet be answered
 
@@ -85,6 +87,8 @@ class Speaker(Mode):
             return
         counter = int.from_bytes(self._stamp[:COUNTER_BYTES], "big")
         self._stamp, self._tries, self._misses = b"", 0, 0
+        delay_ms = node.link.heard_at_ms - node.link.airtime_ms(len(packet)) - self._ended_ms
+        self._delay_ms = max(delay_ms, self._delay_ms * 7 // 8)
         node.turns.mark(counter, self._sent_ms - answer.late_ms)
         node.session.outdate(node.turns.counter_at(self._sent_ms) - 1)
         node.heard_host()
@@ -98,7 +102,7 @@ class Speaker(Mode):
         self._read_ms = self._node.clock.now_ms()
 
     def _try(self, kind: "type[Sample]", counter: int, state: int, *more: int) -> None:
-        """Sends the last reading. `_retry_ms` is then when to stop waiting for an answer."""
+        """Sends the last reading. `_retry_ms` is then when to try again, or give up."""
         node = self._node
         if max(counter, node.session.free_counter) > MAX_COUNTER:
             node.enter(LOST)
@@ -109,16 +113,16 @@ class Speaker(Mode):
         frame.tail = node.tail_of(self._codes)
         self._stamp = node.session.next_stamp(counter)
         packet = node.session.sealer.seal(frame, self._stamp)
-        self._retry_ms = node.speak(packet)
-        self._sent_ms = node.clock.now_ms() - node.link.airtime_ms(len(packet))
         self._tries += 1
+        if self._has_tries_left():
+            self._retry_ms = node.speak(packet, retry_wait_ms(self._delay_ms))
+            span_ms = _SPREAD_AIRTIMES * node.longest_order_ms
+            self._retry_ms += draw(0, node.id, self._retry_ms, CALL) % (span_ms + 1)
+        else:
+            self._retry_ms = node.speak(packet)
+        self._ended_ms = node.clock.now_ms()
+        self._sent_ms = self._ended_ms - node.link.airtime_ms(len(packet))
 
     def _has_tries_left(self) -> bool:
         """Whether the node may try again in this wake."""
-        return self._tries < (TRIES_PER_WAKE if self._misses < _MISSES_OF_AN_OUTAGE else 1)
-
-    def _scatter_retry(self) -> None:
-        """Puts off the next try in this wake, if there is one, by a random time."""
-        if self._has_tries_left():
-            span_ms = _SPREAD_AIRTIMES * self._node.longest_order_ms
-            self._retry_ms += draw(0, self._node.id, self._retry_ms, CALL) % (span_ms + 1)
+        return self._tries < (self.TRIES if self._misses < _MISSES_OF_AN_OUTAGE else 1)

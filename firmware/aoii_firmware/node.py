@@ -152,11 +152,11 @@ class Node:
     def awake_steps(self) -> int:
         return self._sleeper.awake_ms() // AWAKE_STEP_MS & 0xFFFF
 
-    def speak(self, packet: bytes, answer_ms: int = 0) -> int:
+    def speak(self, packet: bytes, wait_ms: int = ANSWER_WAIT_MS) -> int:
         """Sends, and listens for an answer if the packet went out. Returns until when."""
         if self.link.send(packet) != OK:
             return self.clock.now_ms()
-        until_ms = self.clock.now_ms() + ANSWER_WAIT_MS + max(answer_ms, self.longest_order_ms)
+        until_ms = self.clock.now_ms() + wait_ms + self.longest_order_ms
         self._listen_until_ms = max(self._listen_until_ms, until_ms)
         return until_ms
 
@@ -337,7 +337,8 @@ class Node:
             # A host that is starting up gives its first order only in the node's first turn.
             until_ms = now_ms + 2 * offered.terms.slot_ms + 15_000
             if self.sleeps:
-                until_ms = self._listen_until_ms = min(until_ms, 2 * STAY_AWAKE_MS)
+                minutes = 2 if offered.terms.slot_ms <= STAY_AWAKE_MS else 1
+                until_ms = self._listen_until_ms = min(until_ms, minutes * STAY_AWAKE_MS)
                 self._effort = _EFFORT
             self._calls.put_off(until_ms)
 
@@ -358,7 +359,9 @@ class Node:
 
     def _converse(self, packet: bytes) -> None:
         # Long enough for the host to send a piece of tuning, wait in vain, and send it again.
-        self._reply_due_ms = self.speak(packet, 3 * self.link.airtime_ms(MAX_PACKET_BYTES))
+        self._reply_due_ms = self.speak(
+            packet, ANSWER_WAIT_MS + 3 * self.link.airtime_ms(MAX_PACKET_BYTES)
+        )
         self._is_in_conversation = True
         self._effort -= 1
 

@@ -3,7 +3,7 @@
 from aoii_firmware.mode import PIN_WATCHING
 from aoii_firmware.watching import Watching
 from aoii_protocol.frames import Ack, Watch
-from aoii_protocol.timing import longest_backoff_slots
+from aoii_protocol.timing import TRIES_PER_WAKE, longest_backoff_slots
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
@@ -23,6 +23,7 @@ class PinWatching(Watching):
     """
 
     ID = PIN_WATCHING
+    TRIES = TRIES_PER_WAKE
     KEPT = Watching.KEPT + ("_first", "_paid_until_ms")
 
     def __init__(self, node: "Node") -> None:
@@ -63,7 +64,6 @@ class PinWatching(Watching):
         if self._tries or self._look(counter, now_ms):
             watcher.count_try(counter)
             self._report(counter)
-            self._scatter_retry()
 
     def _look(self, counter: int, now_ms: int) -> bool:
         """Takes a reading, and says whether to report it."""

@@ -18,6 +18,7 @@ class Watching(Speaker):
 
     ID = WATCHING
     ANSWER = Ack
+    TRIES = 1
     KEPT = Speaker.KEPT + ("_heartbeat_slots", "_next")
 
     _next = 0  # the first counter in whose turn the node has not sensed

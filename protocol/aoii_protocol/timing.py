@@ -36,6 +36,14 @@ LONGEST_BACKOFF_MS = 420_000
 WORST_CLOCK_PPM = 30_000
 
 
+def retry_wait_ms(delay_ms: int) -> int:
+    """How long a node with tries to spare listens, if answers have lately taken this long to start.
+
+    Listening for an answer that was lost is most of what a retry costs.
+    """
+    return min(2 * (delay_ms + TURN_MARGIN_MS), ANSWER_WAIT_MS)
+
+
 def longest_backoff_slots(slot_ms: int) -> int:
     return max(LONGEST_BACKOFF_MS // slot_ms, 1)
 

@@ -34,6 +34,7 @@ from aoii_protocol.timing import (
     RETRY_TURNS,
     TRIES_PER_WAKE,
     doubt_ms,
+    retry_wait_ms,
 )
 
 BATTERY_MAH = 1000
@@ -264,8 +265,11 @@ def _speaking_first(
     """The work of one wake in which the node reads once, and tries until it is answered."""
     tries = sum((1 - success) ** misses for misses in range(TRIES_PER_WAKE))
     work = _tries(node, total_ms, frame, answer, tries, success)
+    # Only the last try waits for its answer in full.
+    spared_ms = (tries - 1) * (ANSWER_WAIT_MS - retry_wait_ms(_HOST_ANSWER_MS))
     # It also has to start its radio. Between tries it sleeps lightly, for too little to count.
-    return work._replace(awake_ms=work.awake_ms + node.read_ms + WAKE_MS, readings=1)
+    awake_ms = work.awake_ms - spared_ms + node.read_ms + WAKE_MS
+    return work._replace(awake_ms=awake_ms, receive_ms=work.receive_ms - spared_ms, readings=1)
 
 
 def _tries(
