@@ -176,7 +176,7 @@ class Contest:
         self._success = round_trip_success(self._worlds[0])
         learners = ["markov", "symmetric", "paper"] if tolerances is None else ["drift"]
         self._learner = learners[0]
-        own = [name for name in own_policies if name not in (*WATCHING_MODES, *BASELINES)]
+        own = [name for name in own_policies if name not in BASELINES]
         modes = WATCHING_MODES if tolerances is None else WATCHING_MODES[:1]
         self._names = list(dict.fromkeys([*learners, *own, *modes]))
         self._curve_factors = _CURVE_COST_FACTORS if with_curve else ()
