@@ -141,6 +141,18 @@ def test_the_firmware_plays_the_same_runs_as_the_model(source, policies):
         )
 
 
+def test_a_sleeping_node_keeps_the_same_appointments_for_numbers_in_both():
+    source = "tank.csv --tolerance=level=5 --tolerance=total=2 --link-trace=link.csv --sleep=deep"
+    model, firmware = (
+        compared(f"{source} --runs=1 --on={on}", "drift")["policies"]["drift"]
+        for on in ("model", "firmware")
+    )
+    assert model["mean_aoii"] > 0
+    for figure in ("mean_aoii", "transmission_rate"):
+        assert firmware[figure] == pytest.approx(model[figure])
+    assert max(model["current_ma"], firmware["current_ma"]) < 0.5
+
+
 def test_a_testbeds_nodes_are_scored_where_their_truth_is_known():
     result = compared("--testbed=three.toml --slots=200 --runs=1 --out=out", "symmetric")
     assert result["nodes"] == ["=quick", "slow"]
