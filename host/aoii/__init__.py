@@ -1,4 +1,4 @@
-"""Keeps a monitor's picture of remote sensors correct for the fewest radio transmissions."""
+"""Keeps a monitor's picture of remote sensors correct for the least radio and battery."""
 
 from aoii.policies import make_policy
 from aoii.policies.interface import Policy, Probe, Reply

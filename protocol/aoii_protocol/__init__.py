@@ -1,6 +1,6 @@
 """What host and boards must agree on. The same files run on CPython and MicroPython."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def version_number() -> int:

@@ -55,4 +55,4 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="aoii")
 def main() -> None:
-    """Keep a monitor's picture of remote sensors correct for the fewest radio transmissions."""
+    """Keep a monitor's picture of remote sensors correct for the least radio and battery."""
