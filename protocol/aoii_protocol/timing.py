@@ -10,6 +10,10 @@ ANSWER_WAIT_MS = 600
 # A node that has answered listens in this many more turns, in case its reply was lost.
 RETRY_TURNS = 2
 
+# A poll's lease holds whatever the reply says. If the wait that follows turns out this much
+# longer, one more packet costs the node less than listening in every slot.
+IDLE_TURNS_WORTH_A_SYNC = 8
+
 # After its lease, a node listens in this many turns. If nothing comes in them, it calls.
 WAITING_TURNS = 16
 

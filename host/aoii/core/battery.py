@@ -17,7 +17,12 @@ from aoii.core.energy import BATTERY_MAH, Hardware, Usage, mean_current_ma
 from aoii.core.events import Contact, Polled, Reported
 from aoii.durations import DAY_MS
 from aoii.policies.interface import Learner
-from aoii_protocol.timing import TRIES_PER_WAKE, WORST_CLOCK_PPM, longest_backoff_slots
+from aoii_protocol.timing import (
+    IDLE_TURNS_WORTH_A_SYNC,
+    TRIES_PER_WAKE,
+    WORST_CLOCK_PPM,
+    longest_backoff_slots,
+)
 
 _HOUR_MS = 3_600_000
 # Long enough to even out weekends, and short enough to follow the seasons.
@@ -52,6 +57,8 @@ class Visit(NamedTuple):
     awake_ms: int | None
     battery_mv: int | None
     closed_share: float = 0.5
+    idle_turns: int = 3
+    """The turns from the end of its lease to the next poll. This many is usual."""
 
 
 @dataclass
@@ -129,7 +136,8 @@ class Gauge:
         tally, last = self.tally, self.last_heard
         hardware, slot_ms, rate = self._hardware, self._slot_ms, self._slot_ms / wait_ms
         if last and last.way == "poll":
-            usage = energy.polled_usage(hardware, slot_ms, rate, self._success("poll"))
+            success = self._success("poll")
+            usage = energy.polled_usage(hardware, slot_ms, rate, success, last.idle_turns)
         else:
             timed = tally.timed_appointments
             awake_ms = tally.timed_awake_ms / timed if timed else None
@@ -162,7 +170,9 @@ class Gauge:
         rate = 1 / max(slots, 1)
         if visit.way == "poll":
             success = self._success("poll")
-            usage = energy.polled_usage(hardware, slot_ms, min(rate / success, 1), success)
+            usage = energy.polled_usage(
+                hardware, slot_ms, min(rate / success, 1), success, before.idle_turns
+            )
         elif visit.way == "appointment":
             usage = self._appointment_usage(before, visit, rate)
         elif hardware.wakes_on_pins and self.tally.is_timed:
@@ -258,7 +268,14 @@ class Steward:
         """Counts a contact and steers anew. Yields each notice, and whether it is trouble."""
         if self._node.is_wired:
             return
-        if self.gauge.add(self._visit(contact)) and self._mah:
+        visit = self._visit(contact)
+        if visit.way == "poll" and visit.threshold and self._hardware.sleep != "never":
+            idle_turns = max(visit.threshold - learner.least_threshold(visit.slot), 0)
+            # A Sync in the first of them lengthens the lease, if they would be many.
+            visit = visit._replace(
+                idle_turns=idle_turns if idle_turns <= IDLE_TURNS_WORTH_A_SYNC else 1
+            )
+        if self.gauge.add(visit) and self._mah:
             yield "has a new or recharged battery, by its voltage. It counts as full.", False
         if self._days and contact.answered:
             self.steer(learner)

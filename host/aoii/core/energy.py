@@ -228,14 +228,19 @@ def watching_usage(node: Hardware, slot_ms: int, report_rate: float, success: fl
     return _with_rests(node, work, [(1, slot_ms)])
 
 
-def polled_usage(node: Hardware, slot_ms: int, poll_rate: float, success: float) -> Usage:
-    """One cycle of a node that listens for `poll_rate` polls a slot, and takes probes."""
+def polled_usage(
+    node: Hardware, slot_ms: int, poll_rate: float, success: float, idle_turns: float = 0
+) -> Usage:
+    """One cycle of a node that listens for `poll_rate` polls a slot, and takes probes.
+
+    In `idle_turns` turns it listens in vain, because its lease has ended before the poll is due.
+    """
     cycle_slots = 1 / max(poll_rate * success, 1e-9)
     answers = 1 / sqrt(success)
 
-    def window_ms(slots: float, heard: type[Poll | Sync] | None) -> float:
+    def window_ms(slots: float, heard: type[Poll | Sync] | None, misses: int = 0) -> float:
         """A window that hears its packet closes in the middle, on average."""
-        half_ms = doubt_ms(int(slots * slot_ms), 0, 0)
+        half_ms = doubt_ms(int(slots * slot_ms), 0, misses)
         return half_ms * (1 if heard else 2) + node.frame_ms(heard or Join)
 
     wait_slots = max(cycle_slots - 1 / success, 0)
@@ -245,6 +250,7 @@ def polled_usage(node: Hardware, slot_ms: int, poll_rate: float, success: float)
         (1, window_ms(last_lease + 1, Poll), max(last_lease + 1 - RETRY_TURNS, 1)),
         (answers - 1, window_ms(1, Poll), 1),
         (1 / success - answers, window_ms(last_lease + 1, None), 1),
+        (min(idle_turns, max(wait_slots - RETRY_TURNS, 0)), window_ms(last_lease, None, 2), 1),
         (renewals, window_ms(MAX_LEASE_SLOTS, Sync), MAX_LEASE_SLOTS),
         *((min(max(wait_slots - n, 0), 1), window_ms(n + 1, None), 1) for n in range(RETRY_TURNS)),
     ]

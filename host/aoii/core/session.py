@@ -41,6 +41,7 @@ from aoii.policies.interface import STOP_WATCHING
 from aoii_protocol import frames
 from aoii_protocol.packets import kind_of
 from aoii_protocol.timing import (
+    IDLE_TURNS_WORTH_A_SYNC,
     RETRY_TURNS,
     WAITING_TURNS,
     fallback_slots,
@@ -49,9 +50,6 @@ from aoii_protocol.timing import (
 
 ContactT = TypeVar("ContactT", bound=Contact)
 
-# A poll's lease holds whatever the reply says. If the wait that follows turns out this much
-# longer, one more packet costs the node less than listening in every slot.
-_IDLE_TURNS_WORTH_A_SYNC = 8
 _JOIN_GAP_GROWTH = 1.12
 # On a link that delivers half of its polls, ten fail in a row once in a thousand times.
 _MISSES_TO_WORRY = 10
@@ -160,7 +158,7 @@ class Session:
         due_slot = self._poll_slot(slot)
         if due_slot is not None and due_slot <= slot:
             return Action.POLL
-        if self.sleeps and self._idle_slots(slot + 1) >= _IDLE_TURNS_WORTH_A_SYNC:
+        if self.sleeps and self._idle_slots(slot + 1) >= IDLE_TURNS_WORTH_A_SYNC:
             return Action.SYNC
         return None
 

@@ -194,8 +194,8 @@ class Planner:
         if poll_cost in self._runs:
             return self._runs[poll_cost]
         node, (slot_ms, change_chance, _, _) = self._node, self._assumed
-        # The best wait is about the cube root of this, which says how long a run must be.
-        wait_slots = 1 + (3 * poll_cost / node.weight / max(change_chance, 1e-9)) ** (1 / 3)
+        # A learner waits less than this on average, so the source outlasts the run.
+        wait_slots = 2 + 2 * (3 * poll_cost / node.weight / max(change_chance, 1e-9)) ** (1 / 3)
         slots = int(min(_RUN_POLLS * wait_slots, _MOST_RUN_SLOTS))
         world = self._world(slots)
         transmissions = run_transmissions(
@@ -205,7 +205,7 @@ class Planner:
             slot_ms=slot_ms,
             by_appointment=self._is_booked,
         )
-        polls = list(islice(transmissions, 2 * _RUN_POLLS))
+        polls = list(islice(transmissions, _RUN_POLLS))
         counted = polls[int(_WARM_UP_SHARE * len(polls)) :]
         start, end = (counted[0].slot, counted[-1].slot) if len(counted) > 1 else (0, slots)
         aoii = 0.0
