@@ -8,7 +8,7 @@ import pytest
 
 from aoii.core.energy import Hardware, Usage, appointment_usage, mean_current_ma
 from aoii.lab.virtual.oscillator import Oscillator
-from aoii_protocol.frames import Appointment, Book, Call, Poll, Sample, Sync
+from aoii_protocol.frames import Appointment, Book, Call, Join, Poll, Sample, Sync, Welcome
 from aoii_protocol.packets import counter_of, stamp_of
 from aoii_protocol.synthetic import DOWNLINK
 
@@ -107,6 +107,20 @@ def test_a_restarted_host_serves_the_node_at_its_next_wake(
     assert [poll.slot for poll in log.readings][:4] == [0, 20, 40, 60]
     assert score.wrong_replies == 0
     assert score.boots == (4 if sleep == "deep" else 1)
+
+
+@pytest.mark.parametrize(("kind", "slot"), [(Join, 40), (Welcome, 40), (Book, 41)])
+def test_a_packet_that_is_lost_in_that_wake_costs_at_most_a_slot(
+    aoii_virtual_bench, describe, log_of, lose, kind, slot
+):
+    bench = aoii_virtual_bench(describe(sleep="light", period=40))
+    bench.run(5)
+    bench.restart_host()
+    bench.run(30)
+    log, fates = log_of(bench), iter([True])
+    lose(bench, lambda sent: sent is kind and next(fates, False))
+    bench.run(10)
+    assert [poll.slot for poll in log.readings] == [slot]
 
 
 def test_a_host_that_is_gone_for_a_day_finds_the_node_within_minutes(

@@ -113,6 +113,31 @@ def test_a_watcher_reports_when_a_number_leaves_its_tolerance(greenhouse, tap, l
     assert len(air.of(Change)) == 6
 
 
+def test_the_largest_node_fits_its_state_into_rtc_memory(aoii_virtual_bench, describe, tmp_path):
+    """Its values fill a packet and it follows many pins."""
+    sensor = tmp_path / "sensor.py"
+    sensor.write_text("def read():\n    return {key: 999999 for key in 'abcdefgh'}\n")
+    wide = {"range": [0, 10**6], "decimals": 2}
+    sensors = {
+        "wide": {"kind": "function", "file": str(sensor), "values": dict.fromkeys("abcdefgh", wide)}
+    }
+    sensors["wide"]["tolerance"] = dict.fromkeys("abcdefgh", 1)
+    sensors |= {f"door{pin}": {"kind": "pin", "pin": pin} for pin in (2, 3, 4, 5, 6, 7, 47, 48)}
+    described = describe(
+        source=None, sensors=sensors, sleep="deep", mode="watch", every_change=True
+    )
+    del described["nodes"]["node"]["source"]
+    bench = aoii_virtual_bench(described)
+    bench.set_pin("node", 4, lambda slot: slot % 2)
+    node, sizes = bench.rig.devices["node"], []
+    for _ in range(10):
+        bench.run(1)
+        sizes.append(len(node._rtc_memory) // 2)
+    assert bench.latest("node")["wide.a"] == 999999
+    # A second session, a full hour of airtime and ten years on its counters add under 600 bytes.
+    assert 500 < max(sizes) < 2048 - 600
+
+
 def test_every_change_of_a_switch_counts_beside_numbers(greenhouse, log_of):
     bench = greenhouse(sleep="deep", mode="watch", poll_cost=0, every_change=True)
     log = log_of(bench)

@@ -45,10 +45,13 @@ class Line:
         except ValueError:
             self.can_wake = False
 
-    def connect(self) -> None:
-        """A pin that was set to wake the chip stays cut off from it until it is set up again."""
+    def connect(self, hold: bool = False) -> None:
+        """Sets the pin up, as it must be again after a sleep that it was set to end.
+
+        On chips after the original ESP32, a pull lasts through that sleep only if the pin is held.
+        """
         pull = _PULLS[self._settings["pull"]]
-        self.pin = Pin(self.number, Pin.IN, pull, hold=False)  # type: ignore[call-arg]
+        self.pin = Pin(self.number, Pin.IN, pull, hold=hold)  # type: ignore[call-arg]
 
     def settle(self) -> None:
         """Takes the contact to be at rest."""
@@ -170,6 +173,7 @@ class Pins:
         ext0, ext1 = self._share_out([each for each in lines if each not in self._bouncing])
         for each in self._lines:
             each.wakes_at = 1 - each.level if each in ext0 or each in ext1 else None
+            each.connect(hold=True)
         self._ext0 = [each.number for each in ext0]
         esp32.wake_on_ext0(ext0[0].pin if ext0 else None, bool(ext0 and ext0[0].wakes_at))
         esp32.wake_on_ext1([each.pin for each in ext1], bool(ext1 and ext1[0].wakes_at))

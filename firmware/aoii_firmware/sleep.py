@@ -47,7 +47,7 @@ def _rtc_ms() -> int:
 
 
 def _remember(value: "Any") -> None:
-    machine.RTC().memory(json.dumps(value).encode())
+    machine.RTC().memory(json.dumps(value, separators=(",", ":")).encode())
 
 
 class Sleeper:

@@ -43,6 +43,7 @@ from aoii_protocol.packets import kind_of
 from aoii_protocol.timing import (
     IDLE_TURNS_WORTH_A_SYNC,
     RETRY_TURNS,
+    TRIES_PER_WAKE,
     WAITING_TURNS,
     fallback_slots,
     longest_backoff_slots,
@@ -119,7 +120,7 @@ class Session:
         self._waits_slots = (1, 1)  # the last two given, since the node may have missed the last
         self._answered: tuple[int, Contact] | None = None  # the last uplink's slot, and its contact
         self._awake_steps: int | None = None
-        self._guessed_slot: int | None = None
+        self._unreadable = (-1, 0)  # the last slot with such packets, and how many it had
 
     # Questions. None of these changes anything.
 
@@ -224,6 +225,8 @@ class Session:
                 slot = self.turns.latest(now.ms) + (not is_booking)
             # A node whose clock is ahead refuses a slot before the last that it was answered in.
             slot = max(slot, key.first_slot, self._answered[0] + 1 if self._answered else 0)
+            # A node that missed its Book calls at once, and that stamp cannot be used again.
+            slot += is_booking and not key.can_seal(frames.Book, slot)
             turn_in_ms = round(self.turns.start_ms(slot) - now.ms)
             if is_booking:
                 frame = frames.Book(turn_in_ms)
@@ -301,11 +304,13 @@ class Session:
             return Response()
         uplink = key.open_uplink(heard.data) if key else None
         if not (key and uplink):
-            # It may be under a key from before a restart. Or it is forged, so once a slot will do.
-            slot, guessed_slot = self._slots.at(heard.at.ms), self._guessed_slot
-            self._guessed_slot = slot
-            is_needless = self.state in (State.WATCHING, State.BOOKED) or slot == guessed_slot
-            return Response(greet=not is_needless)
+            # It may be under a key from before a restart. Or it is forged, so only as many in a
+            # slot are answered as one wake has tries.
+            slot = self._slots.at(heard.at.ms)
+            count = 1 + (self._unreadable[1] if slot == self._unreadable[0] else 0)
+            self._unreadable = slot, count
+            is_served = self.state in (State.WATCHING, State.BOOKED)
+            return Response(greet=not is_served and count <= TRIES_PER_WAKE)
         if not uplink.is_fresh:
             return Response()
         return self._take_uplink(key, uplink, heard, book)
