@@ -27,8 +27,7 @@ def mailbox(aoii_virtual_bench, describe, log_of):
 def move(bench, *times_ms, pin=4):
     """Raises and lowers a pin in turn, at these times from now."""
     for number, at_ms in enumerate(times_ms):
-        pins = bench.rig.devices["node"].pins
-        pins.set_level(pin, 1 - number % 2, bench.rig.agenda.now_ms + at_ms)
+        bench.set_level("node", pin, 1 - number % 2, at_ms)
 
 
 def states(log):

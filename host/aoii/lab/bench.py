@@ -74,6 +74,12 @@ class Bench:
         device = self._needs_rig().devices[self.testbed.node(node).name]
         device.pins[pin] = lambda: value(self._slot())
 
+    def set_level(self, node: str, pin: int, level: int, after_ms: float = 0) -> None:
+        """Puts a pin of a simulated node at this level, so many milliseconds from now."""
+        rig = self._needs_rig()
+        pins = rig.devices[self.testbed.node(node).name].pins
+        pins.set_level(pin, level, rig.agenda.now_ms + after_ms)
+
     def set_values(self, node: str, name: str, value: Callable[[int], float | str]) -> None:
         """Makes a sensor of a simulated node measure `value(slot)`, and scores by that.
 
