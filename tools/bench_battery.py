@@ -1,7 +1,7 @@
 """What a battery buys: the firmware on simulated boards against a node that sends on a timer.
 
 Run: .venv/bin/python tools/bench_battery.py [states] [numbers] [pin]
-Set SEEDS for other than 2.
+Set SEEDS for more than 1. Each takes some minutes, since every boot starts a process.
 
 The node is a Heltec V3 in deep sleep, with default settings and a learner that starts from nothing.
 Both sides are charged by `aoii.core.energy`, and neither for the minute awake after power-on.
@@ -35,7 +35,7 @@ from aoii.lab.simulation.worlds import RecordedWorld
 from aoii.policies.modes import make_learner
 from aoii_protocol.timing import TRIES_PER_WAKE
 
-SEEDS = range(int(os.environ.get("SEEDS", 2)))
+SEEDS = range(int(os.environ.get("SEEDS", 1)))
 POLL_COSTS = (5, 50)
 POWER_ON_MS = 61_000
 BIN_MV = 500

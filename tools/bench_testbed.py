@@ -3,15 +3,23 @@
 Run: .venv/bin/python tools/bench_testbed.py [speed] [sleep] [heap]
 """
 
+import os
 import sys
-import time
 from typing import Any
+from unittest.mock import patch
 
-from aoii.core.energy import Hardware, battery_days, mean_current_ma
+from aoii.core.energy import Hardware, Usage, mean_current_ma
+from aoii.core.events import Event, Notice
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
 from aoii.lab.demo import demo_testbed, synthetic_nodes
-from aoii.lab.virtual.oscillator import WANDER, Oscillator
+from aoii.lab.virtual.oscillator import Oscillator
+from aoii.policies.scheduled import Scheduled
+
+
+def cpu_s() -> float:
+    """CPU time, with that of the boards that have been switched off."""
+    return sum(os.times()[:4])
 
 
 def bench_of(r: float, success: float, sleep: str = "never", **settings: Any) -> Bench:
@@ -24,45 +32,56 @@ def speed() -> None:
     slots = 20_000
     with bench_of(0.1, 0.5, policy="genie") as bench:
         bench.start()
-        started_s = time.perf_counter()
+        started_s = cpu_s()
         bench.run(slots)
-        print(f"genie, r = 0.1: {slots / (time.perf_counter() - started_s):,.0f} slots a second")
+    print(f"genie, r = 0.1: {slots / (cpu_s() - started_s):,.0f} slots a CPU second")
+    with bench_of(0.1, 1, "deep", policy="fixed", period=1) as bench:
+        bench.start()
+        started_s = cpu_s()
+        boots = bench.run(500)["node1"].boots
+    assert boots
+    print(f"a wake from deep sleep: {1000 * (cpu_s() - started_s) / boots:.1f} ms of CPU")
 
 
 def sleep() -> None:
-    slots = 10_000
-    print("sleep  drift  radio on  cost ÷ listening  estimated mA  days on 1,000 mAh")
-    listening_cost = 0.0
-    for mode, drift in [
-        ("never", 0.0),
-        *((m, d) for m in ("light", "deep") for d in (0.01, -0.01)),
+    """A fixed period, by appointments or by polls with probes, once the clock has been learned."""
+    print("| reached by | sleep | clock off by | radio on | boots a reading | cost | mA | alarms |")
+    good, usual, poor = Oscillator(), Oscillator(0.01, 0.001), Oscillator(0.02, 0.005)
+    for needs_probe, mode, clock in [
+        (True, "never", good),
+        (False, "light", good),
+        *((probe, "deep", clock) for probe in (False, True) for clock in (good, usual, poor)),
     ]:
-        with bench_of(0.02, 0.8, mode, policy="fixed", period=11) as bench:
+        with (
+            patch.object(Scheduled, "needs_probe", needs_probe),
+            bench_of(0.02, 0.8, mode, policy="fixed", period=11) as bench,
+        ):
             assert bench.rig
-            node = bench.rig.devices["node1"]
-            node.oscillator = Oscillator(drift, WANDER)
-            cost = bench.run(slots)["node1"].cost
-            listening_cost = listening_cost or cost
-            usage = node.usage()
-            current_ma = mean_current_ma(Hardware.of(bench.testbed.nodes[0]), usage)
-            radio_on = (usage.receive_ms + usage.transmit_ms) / usage.total_ms
-            print(
-                f"{mode:<5}  {drift:+5.0%}  {radio_on:8.3%}  {cost / listening_cost:16.3f}  "
-                f"{current_ma:12.3f}  {battery_days(current_ma):17.1f}"
-            )
+            node, events = bench.rig.devices["node1"], list[Event]()
+            node.oscillator = clock
+            bench.listeners.append(events.append)
+            before, used = bench.run(720)["node1"], node.usage()
+            boots = len(node.resets)
+            score = bench.run(2880)["node1"]
+            usage = Usage(*(new - old for new, old in zip(node.usage(), used, strict=True)))
+        print(
+            f"| {'polls' if needs_probe else 'appointments'} | {mode} "
+            f"| {clock.drift:.0%} ± {clock.wander:.1%} "
+            f"| {(usage.receive_ms + usage.transmit_ms) / usage.total_ms:.3%} "
+            f"| {(len(node.resets) - boots) / (score.replies - before.replies):.2f} "
+            f"| {score.cost:.2f} | {mean_current_ma(Hardware.of(score.node), usage):.3f} "
+            f"| {sum(isinstance(each, Notice) and each.is_trouble for each in events)} |"
+        )
 
 
 def heap() -> None:
     with bench_of(0.1, 0.8, "light", policy="fixed", period=1) as bench:
         assert bench.rig
         node = bench.rig.devices["node1"]
-        node.heap_kib = 96
-        score = bench.scores["node1"]
-        for polls in (1000, 10_000, 50_000, 100_000):
-            while score.polls < polls:
-                bench.run(polls - score.polls)
+        for slots in (1000, 19_000):
+            readings = bench.run(slots)["node1"].replies
             node.interrupt("heap")
-            print(f"{score.polls:>7,} polls: {node.heap_bytes:,} bytes, boots {len(node.resets)}")
+            print(f"{readings:>7,} readings: {node.heap_bytes:,} bytes, boots {len(node.resets)}")
 
 
 if __name__ == "__main__":
