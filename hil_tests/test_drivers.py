@@ -13,6 +13,7 @@ import pytest
 
 from aoii.config.file import parse_testbed
 from aoii.devices.scan import ON_BOARD, scan
+from aoii.core.truth import known_truth
 from aoii.errors import UserError
 from aoii.lab.virtual.chips import CHIPS, dallas_crc
 from aoii.lab.virtual.rig import Rig
@@ -318,7 +319,7 @@ def test_a_trace_plays_its_recording_over_and_over(node, tmp_path):
     board = node(n=trace | {"column": ["a", "b"]}, fan=trace | {"column": "fan"})
     expected = [(20.5, 3, 0)] * 2 + [(-1.25, 3, 1)] + [(7, 900, 1)] * 3 + [(7, 4, 0)]
     assert [tuple(board.read(slot).values()) for slot in range(14)] == 2 * expected
-    assert [board.spec.traced(slot) for slot in range(14)] == 2 * expected
+    assert [*map(known_truth(board.spec), range(14))] == 2 * expected
     with pytest.raises(UserError, match="come from inside the node"):
         board.sensors.set("fan", int)
 

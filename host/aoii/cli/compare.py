@@ -47,7 +47,7 @@ _MOST_POLICIES = 20
 @options.sample_cost(None)
 @options.heartbeat()
 @options.period()
-@click.option("--sleep", type=click.Choice(["never", "light", "deep"]), help="How the node sleeps.")
+@options.sleep()
 @options.number("--slots", Range(1, _MOST_SLOTS, whole=True), None, "How many slots a run lasts.")
 @options.slot()
 @options.number("--runs", Range(1, 10_000, whole=True), 10, "How many runs each policy gets.")

@@ -12,12 +12,23 @@ from aoii.cli.store_options import node_option, store_option
 @store_option
 @node_option
 @click.option(
+    "--what",
+    type=click.Choice(["readings", "contacts", "slots", "runs"]),
+    default="readings",
+    show_default=True,
+    help="What a row is: a reading; any contact, lost ones too; a slot, with its true and held "
+    "values and AoII; or a node's run, with its settings.",
+)
+@click.option(
+    "--run", "run_ids", type=int, metavar="ID", multiple=True, help="Only this run. May be repeated."
+)
+@click.option(
     "--out",
     type=click.Path(dir_okay=False, path_type=Path),
     help="The file to write. [default: standard output]",
 )
-def command(store_path: Path, names: tuple[str, ...], out: Path | None) -> None:
-    """Write the monitor's readings as CSV. It may still be running."""
+def command(store_path: Path, names: tuple[str, ...], what: str, run_ids: tuple[int, ...], out: Path | None) -> None:
+    """Write what the monitor has stored as CSV. It may still be running."""
     from aoii.outputs.export import write_csv
     from aoii.outputs.files import replacing
     from aoii.store.history import read_history
@@ -25,9 +36,9 @@ def command(store_path: Path, names: tuple[str, ...], out: Path | None) -> None:
     with read_history(store_path) as history:
         chosen = history.series(names)
         if out is None:
-            write_csv(history, chosen, sys.stdout)
+            write_csv(history, chosen, sys.stdout, what, run_ids)
             return
         # Excel takes a file for UTF-8 only if it starts with the mark.
         with replacing(out, "utf-8-sig") as file:
-            count = write_csv(history, chosen, file)
-    click.echo(f"Wrote {count:,} readings to {out}.", err=True)
+            count = write_csv(history, chosen, file, what, run_ids)
+    click.echo(f"Wrote {count:,} {what} to {out}.", err=True)

@@ -87,6 +87,11 @@ def mode(default: str | None = DEFAULT_MODE) -> Decorator:
     )
 
 
+def sleep() -> Decorator:
+    choices = click.Choice(["never", "light", "deep"])
+    return click.option("--sleep", type=choices, help="How a node sleeps.  [default: never]")
+
+
 def heartbeat() -> Decorator:
     """Reaches the command as `heartbeat`, for `heartbeat_slots`."""
     text = (

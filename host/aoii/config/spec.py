@@ -87,15 +87,6 @@ class NodeSpec:
         return Synthetic(sensor.settings, sensor.r) if sensor.kind == "synthetic" else None
 
     @property
-    def plays_traces(self) -> bool:
-        """Whether each of its sensors is a `trace`, so that `traced` knows the truth."""
-        return all(sensor.trace for sensor in self.sensors)
-
-    def traced(self, slot: int) -> tuple[float, ...]:
-        """The true values in a slot, for a node that `plays_traces`. A state is its index."""
-        return tuple(value for each in self.sensors if each.trace for value in each.trace.at(slot))
-
-    @property
     def state_names(self) -> tuple[str, ...]:
         """The states of the followed value, if there is one."""
         return () if self.followed is None else self.values[self.followed].states
