@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from aoii.config.file import parse_testbed
-from aoii.devices.scan import ON_BOARD, scan
 from aoii.core.truth import known_truth
+from aoii.devices.scan import ON_BOARD, scan
 from aoii.errors import UserError
 from aoii.lab.virtual.chips import CHIPS, dallas_crc
 from aoii.lab.virtual.rig import Rig

@@ -100,7 +100,6 @@ def command(
     from aoii.lab.compare import Comparison, compare
     from aoii.lab.simulation.workers import Workers
     from aoii.recordings import load_link_trace
-    from aoii.recordings.recording import Numbers
 
     recorded = None
     if testbed_path:
@@ -112,10 +111,7 @@ def command(
             subject = load_subject(files, read_options, states, tolerances, slot_ms)
             recorded, slot_ms = subject.truth, subject.recording.slot_ms
             slots = min(slots or _MOST_SLOTS, len(recorded))
-            if isinstance(subject.recording, Numbers):
-                node = demo.numbers_node(subject.recording, subject.tolerances or ())
-            else:
-                node = demo.recorded_node(subject.recording.state_count)
+            node = demo.subject_node(subject)
         else:
             check(states=states or _STATES, r=settings["r"] or _R)
             (node,) = demo.synthetic_nodes(states or _STATES, [settings["r"] or _R], 0)

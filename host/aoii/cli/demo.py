@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aoii.cli import options
-from aoii.cli.recording_options import recording_options
+from aoii.cli.recording_options import recording_options, tolerance_option
 from aoii.durations import format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Problem, Range, check
@@ -26,13 +26,14 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 @click.command()
-@options.policy()
+@options.policy(None)
 @options.states()
 @options.r()
 @options.success()
 @options.poll_cost()
 @options.polls_per_day()
 @options.mode()
+@options.sleep()
 @options.sample_cost()
 @options.heartbeat()
 @options.period()
@@ -40,10 +41,11 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @options.slot()
 @options.seed()
 @options.number("--nodes", Range(1, MAX_NODE, whole=True), 1, "How many nodes share the radio.")
-@click.option("--link-trace", type=_FILE, help="Lose replies as this recording of a link did.")
+@options.link_trace()
 @click.option("--trace", is_flag=True, help="Feed the recording in FILES to the node's sensor.")
 @click.argument("files", nargs=-1, type=_FILE)
 @recording_options
+@tolerance_option
 @options.as_json()
 def command(
     states: int | None,
@@ -57,19 +59,23 @@ def command(
     trace: bool,
     files: tuple[Path, ...],
     read_options: ReadOptions,
+    tolerances: list[tuple[str, float]],
+    sleep: str | None,
     as_json: bool,
     **settings: Any,
 ) -> None:
     """Watch the learner poll the real firmware, on simulated boards.
 
     Unless told otherwise: 5 states, r 0.01, success 0.8, poll cost 8, and 6,000 slots of 1 min.
+    The policy is markov, or drift for a recording that is followed as numbers, with --tolerance.
     """
+    from aoii.cli.replay import load_subject
     from aoii.lab.bench import Bench
     from aoii.lab.channel import Channel
-    from aoii.lab.demo import demo_testbed, recorded_node, synthetic_nodes
-    from aoii.recordings import load_link_trace, load_recording
+    from aoii.lab.demo import demo_testbed, play_recording, subject_node, synthetic_nodes
+    from aoii.recordings import load_link_trace
 
-    if trace != bool(files) or (not trace and read_options != ReadOptions()):
+    if trace != bool(files) or (not trace and (tolerances or read_options != ReadOptions())):
         raise UserError("To play a recording, give --trace and then its files.")
     if trace and nodes > 1:
         raise UserError("A recording feeds one node. Leave out --nodes.")
@@ -78,13 +84,11 @@ def command(
     outcomes = load_link_trace(link_trace).tolist() if link_trace else None
     channel = Channel(seed=seed, success=success or 1, link_trace=outcomes)
 
-    recording = None
-    if trace:
-        recording = load_recording(files, read_options, slot_ms=slot_ms, states=states)
-        click.echo("\n".join(recording.summary()), err=True)
-        slot_ms = recording.slot_ms
-        slots = min(slots or _MOST_SLOTS, len(recording.states))
-        described = [recorded_node(recording.state_count)]
+    subject = load_subject(files, read_options, states, tolerances, slot_ms) if trace else None
+    if subject:
+        slot_ms = subject.recording.slot_ms
+        slots = min(slots or _MOST_SLOTS, len(subject.truth))
+        described = [subject_node(subject)]
     else:
         rates = [r] * nodes if r else _spread_rates(nodes)
         check(states=states or _STATES, r=rates[0])
@@ -96,11 +100,11 @@ def command(
     if settings["poll_cost"] is None and settings["polls_per_day"] is None:
         settings["poll_cost"] = _POLL_COST
     settings |= {"success": success, "r": r, "horizon": slots}
+    described = [node | {"sleep": sleep or "never"} for node in described]
     testbed = demo_testbed(described, slot_ms or _SLOT_MS, settings)
     with Bench.virtual(testbed, channel) as bench:
-        if recording:
-            played = recording.states
-            bench.set_states("node1", lambda slot: int(played[min(slot, len(played) - 1)]))
+        if subject:
+            play_recording(bench, testbed.nodes[0], subject.truth)
         _run(bench, slots, as_json)
         if as_json:
             options.print_json(_result(bench))
@@ -181,6 +185,12 @@ def _conclude(bench: "Bench", success: float | None) -> None:
         f"{result['mean_aoii']:.3f} slots ({format_duration(result['mean_aoii'] * slot_ms)}), "
         f"cost {result['cost']:.3f}."
     )
+    currents_ma = [score.current_ma or 0 for score in bench.scores.values()]
+    if nodes[0].sleep != "never":
+        click.echo(
+            f"A node in {nodes[0].sleep} sleep draws {sum(currents_ma) / len(nodes):.3f} mA, "
+            "by an estimate from the firmware's metered time."
+        )
     problems = [
         Problem(len(node.state_names), node.synthetic.r, success, node.poll_cost)
         for node in nodes

@@ -20,14 +20,21 @@ from aoii.cli.store_options import node_option, store_option
     "values and AoII; or a node's run, with its settings.",
 )
 @click.option(
-    "--run", "run_ids", type=int, metavar="ID", multiple=True, help="Only this run. May be repeated."
+    "--run",
+    "run_ids",
+    type=int,
+    metavar="ID",
+    multiple=True,
+    help="Only this run. May be repeated.",
 )
 @click.option(
     "--out",
     type=click.Path(dir_okay=False, path_type=Path),
     help="The file to write. [default: standard output]",
 )
-def command(store_path: Path, names: tuple[str, ...], what: str, run_ids: tuple[int, ...], out: Path | None) -> None:
+def command(
+    store_path: Path, names: tuple[str, ...], what: str, run_ids: tuple[int, ...], out: Path | None
+) -> None:
     """Write what the monitor has stored as CSV. It may still be running."""
     from aoii.outputs.export import write_csv
     from aoii.outputs.files import replacing

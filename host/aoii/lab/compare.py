@@ -23,6 +23,7 @@ from aoii.core.truth import known_truth
 from aoii.errors import UserError
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
+from aoii.lab.demo import play_recording
 from aoii.lab.simulation.outcome import play, round_trip_success
 from aoii.lab.simulation.statistics import Estimate
 from aoii.lab.simulation.workers import Workers
@@ -245,9 +246,7 @@ class _TestbedWorld(RecordedWorld):
 
 def _on_bench(comparison: Comparison, bench: Bench, nodes: list[NodeSpec]) -> list[NodeRun]:
     if comparison.recorded is not None:
-        rows = comparison.recorded.reshape(len(comparison.recorded), -1)
-        for value, column in zip(nodes[0].values, rows.T, strict=True):
-            bench.set_values(nodes[0].name, value.name, partial(_recorded_at, column.tolist()))
+        play_recording(bench, nodes[0], comparison.recorded)
     changes: dict[str, list[tuple[int, float]]] = {node.name: [] for node in bench.testbed.nodes}
 
     def note_threshold(event: Event) -> None:
@@ -269,10 +268,6 @@ def _on_bench(comparison: Comparison, bench: Bench, nodes: list[NodeSpec]) -> li
         aoii = np.concatenate(bench.scorers[node.name].aoii_by_slot or [])
         runs.append(_node_run(comparison, node, figures, aoii, changes[node.name]))
     return runs
-
-
-def _recorded_at(column: list[float], slot: int) -> float:
-    return column[min(slot, len(column) - 1)]
 
 
 def _node_run(

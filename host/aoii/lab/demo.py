@@ -2,12 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from math import floor, log10
 from pathlib import Path
 from typing import Any
 
+from numpy.typing import NDArray
+
 from aoii.config.file import parse_testbed
-from aoii.config.spec import Testbed
+from aoii.config.spec import NodeSpec, Testbed
+from aoii.lab.bench import Bench
+from aoii.lab.replay.contest import Subject
 from aoii.recordings.recording import Numbers
 
 _BOARD = "heltec-v3"
@@ -51,6 +56,23 @@ def numbers_node(
             values[name]["unit"] = unit
     named = {name: each for name, each in zip(values, tolerances, strict=True) if each is not None}
     return {"source": {"kind": "function", "file": file, "values": values, "tolerance": named}}
+
+
+def subject_node(subject: Subject) -> dict[str, Any]:
+    """A node whose sensor can measure this recording, be it of states or of numbers."""
+    if isinstance(subject.recording, Numbers):
+        return numbers_node(subject.recording, subject.tolerances or ())
+    return recorded_node(subject.recording.state_count)
+
+
+def play_recording(bench: Bench, node: NodeSpec, truth: NDArray[Any]) -> None:
+    """Makes the node measure a row of `truth` in each slot, and the last one from then on."""
+    for value, column in zip(node.values, truth.reshape(len(truth), -1).T, strict=True):
+        bench.set_values(node.name, value.name, partial(_recorded_at, column.tolist()))
+
+
+def _recorded_at(column: list[float], slot: int) -> float:
+    return column[min(slot, len(column) - 1)]
 
 
 def demo_testbed(nodes: list[dict[str, Any]], slot_ms: int, settings: dict[str, Any]) -> Testbed:
