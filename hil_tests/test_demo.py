@@ -46,6 +46,17 @@ def test_a_recording_is_played_to_its_end(demo, shared_file):
     assert result["cost"] < 2
 
 
+def test_a_recording_is_played_as_numbers_to_a_sleeping_node(demo, shared_file):
+    path = shared_file("data/tower_weather.csv")
+    common = "--slot 30min --slots 150 --success 1 --sleep light --json"
+    both = "--tolerance temperature=2 --tolerance humidity=10"
+    learned = demo(f"{common} {both} --trace", path)
+    always = demo(f"{common} {both} --policy fixed --period 1 --trace", path)
+    assert always["mean_aoii"] == 0 < learned["mean_aoii"]
+    assert learned["cost"] < always["cost"] / 2
+    assert learned["nodes"]["node1"]["radio_on_share"] < 0.01
+
+
 @pytest.mark.parametrize("mode", ["poll", "watch"])
 def test_without_micropython_the_same_firmware_runs_on_cpython(demo, monkeypatch, mode):
     expected = demo(f"--mode {mode} --slots 300 --json")
@@ -68,6 +79,7 @@ def test_a_budget(demo):
     [
         ("--r 0.5", "with 5 states it must be"),
         ("--trace", "give --trace and then its files"),
+        ("--tolerance 1", "give --trace and then its files"),
         ("--policy fixed", "needs period"),
         ("--slot 10ms", "must be at least"),
         ("--poll-cost 1 --polls-per-day 9", "Give one of them"),

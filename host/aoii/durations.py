@@ -19,5 +19,5 @@ def parse_duration_ms(text: str) -> int:
 def format_duration(duration_ms: float) -> str:
     """Three figures in the largest unit that gives at least 1, such as '2.5 min'."""
     unit = next((u for u in reversed(_UNIT_MS) if duration_ms >= _UNIT_MS[u]), "ms")
-    amount = duration_ms / _UNIT_MS[unit]
+    amount = duration_ms / _UNIT_MS[unit] if abs(duration_ms) >= 0.001 else 0
     return f"{amount:,.0f} {unit}" if amount >= 100 else f"{amount:.3g} {unit}"

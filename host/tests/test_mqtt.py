@@ -1,15 +1,10 @@
 """Against real Mosquitto, started on loopback."""
 
-import getpass
 import ipaddress
 import json
-import os
-import queue
-import shutil
 import socket
 import subprocess
-import time
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
@@ -17,8 +12,6 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from paho.mqtt.client import Client
-from paho.mqtt.enums import CallbackAPIVersion
 
 from aoii.core.states import SILENT
 from aoii.errors import UserError
@@ -27,72 +20,6 @@ from aoii.outputs.mqtt import Publisher
 HOST = "127.0.0.1"
 CONFIG = "homeassistant/device/aoii_barn_1/config"
 NAME = "a/#+{{ b }}"
-
-
-def free_port():
-    with socket.create_server((HOST, 0)) as server:
-        return server.getsockname()[1]
-
-
-def eventually(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
-
-
-class Mosquitto:
-    """It has a port for the monitor, set up as a test says, and an open one for the test."""
-
-    def __init__(self, program, folder, cleanup):
-        self.port, self._open_port = free_port(), free_port()
-        self._program, self._folder, self._cleanup = program, folder, cleanup
-
-    def start(self, *settings):
-        lines = [f"user {getpass.getuser()}", "per_listener_settings true"]
-        lines += [f"listener {self.port} {HOST}", *(settings or ["allow_anonymous true"])]
-        lines += [f"listener {self._open_port} {HOST}", "allow_anonymous true"]
-        (config := self._folder / "mosquitto.conf").write_text("\n".join(lines) + "\n")
-        self._process = subprocess.Popen([self._program, "-c", config])
-        self._cleanup.callback(self.stop)
-        eventually(self._is_listening)
-
-    def stop(self):
-        self._process.kill()
-        self._process.wait()
-
-    def _is_listening(self):
-        with socket.socket() as probe:
-            return probe.connect_ex((HOST, self._open_port)) == 0
-
-    def listen(self):
-        """Gives a client, and a function that waits for a topic's next payload."""
-        client, inbox, passed = Client(CallbackAPIVersion.VERSION2), queue.Queue(), []
-        client.on_message = lambda _, __, message: inbox.put(
-            (message.topic, message.payload.decode())
-        )
-        client.connect(HOST, self._open_port)
-        client.subscribe("#")
-        client.loop_start()
-        self._cleanup.callback(client.loop_stop)
-        self._cleanup.callback(client.disconnect)
-
-        def take(topic):
-            while not (found := [each for each in passed if each[0] == topic]):
-                passed.append(inbox.get(timeout=30))
-            passed.remove(found[0])
-            return found[0][1]
-
-        return client, take
-
-
-@pytest.fixture
-def broker(tmp_path):
-    program = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
-    if not program:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs mosquitto")
-    with ExitStack() as cleanup:
-        yield Mosquitto(program, tmp_path, cleanup)
 
 
 @contextmanager
@@ -163,7 +90,7 @@ def test_a_broken_connection_leaves_the_will(broker, barn):
         assert [take("aoii/barn/status"), take("aoii/barn/status")] == ["offline", "online"]
 
 
-def test_a_broker_that_comes_late_gets_the_present_picture(broker, barn, caplog):
+def test_a_broker_that_comes_late_gets_the_present_picture(broker, barn, caplog, eventually):
     played, publisher = barn(broker.port)
     with publisher:
         played.play(200)
@@ -176,7 +103,7 @@ def test_a_broker_that_comes_late_gets_the_present_picture(broker, barn, caplog)
         )
 
 
-def test_a_broker_that_takes_nothing_holds_up_no_poll(barn):
+def test_a_broker_that_takes_nothing_holds_up_no_poll(barn, eventually):
     with socket.create_server((HOST, 0)) as server:
         server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
         played, publisher = barn(server.getsockname()[1])
@@ -191,7 +118,7 @@ def test_a_broker_that_takes_nothing_holds_up_no_poll(barn):
             assert publisher._client.want_write(), "the socket should have been full long ago"
 
 
-def test_a_password_over_tls(broker, barn, tmp_path, caplog):
+def test_a_password_over_tls(broker, barn, tmp_path, caplog, eventually):
     certificate, key = self_signed(tmp_path)
     (users := tmp_path / "users").write_text("aoii:open sesame\n")
     users.chmod(0o600)

@@ -83,6 +83,7 @@ class Rehearsal:
     def monitor(self, testbed: Testbed, horizon: int | None = None) -> Monitor:
         """A new host on these boards. `testbed` may have fewer nodes, and another slot."""
         rig = self.rig
+        rig.start()
         rig.testbed, rig.slots.slot_ms, rig.slots.origin_ms = testbed, testbed.slot_ms, None
         monitor = rig.monitor(horizon)
         for gateway in (each.gateway for each in monitor.dispatchers):

@@ -46,7 +46,7 @@ def load_traces(testbed: Testbed, texts: Sequence[str], options: ReadOptions) ->
         node, sensor, value, path = _parse(testbed, text)
         if (node, value) in played:
             raise UserError(f"--trace names {node}.{value.name} twice. Leave one out.")
-        names = (value.name, value.name.rpartition(".")[2], sensor.name)
+        names = (value.name, value.name.rpartition(".")[2], sensor.name, node)
         column = column or next((name for name in names if has_column(path, options, name)), None)
         each = _read(path, replace(options, column=column), sensor, value, testbed.slot_ms)
         played[node, value] = path, each

@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 
 _KEEPALIVE_S = 30
 _FAREWELL_S = 1
+_REHEARSAL_PATIENCE_S = 3
 
 
 class Publisher(Output):
@@ -40,6 +41,8 @@ class Publisher(Output):
         self._latest: dict[str, str] = {}
         self._lock = threading.Lock()
         self._complaint: str | None = None
+        self._has_tried = threading.Event()
+        self._marks: dict[str, bool] = {}
         self._client = _make_client(broker)
         self._client.will_set(self._status_topic, "offline", qos=1, retain=True)
         self._client.on_connect = self._on_connect
@@ -51,10 +54,14 @@ class Publisher(Output):
         return cls(testbed.broker) if testbed.broker else None
 
     def open(self, service: Service) -> None:
-        broker = self._broker
+        broker, is_simulated = self._broker, service.status.testbed.is_simulated
+        self._marks = {"simulated": True} if is_simulated else {}
         for each in service.status.nodes.values():
             if prefix := broker.discovery_prefix:
-                message = json.dumps(home_assistant.discovery_message(broker.site, each.node))
+                discovery = home_assistant.discovery_message(broker.site, each.node)
+                # Home Assistant makes entity ids of the name, and the real node's must stay free.
+                discovery["device"]["name"] += " (simulated)" * is_simulated
+                message = json.dumps(discovery)
                 self._set(home_assistant.discovery_topic(prefix, broker.site, each.node), message)
             if each.last_reading:
                 self.show(each.last_reading)
@@ -62,11 +69,13 @@ class Publisher(Output):
         self._set(self._status_topic, "online")
         self._client.connect_async(broker.host, broker.port, _KEEPALIVE_S)
         self._client.loop_start()
+        if is_simulated:  # its first days could be over before the broker has answered
+            self._has_tried.wait(_REHEARSAL_PATIENCE_S)
 
     def show(self, event: Event) -> None:
         if isinstance(event, Contact) and event.has_value:
             topic = home_assistant.state_topic(self._broker.site, event.node)
-            self._set(topic, json.dumps(contact_fields(event)))
+            self._set(topic, json.dumps(contact_fields(event) | self._marks))
 
     def update(self, status: Status) -> None:
         for each in status.nodes.values():
@@ -102,6 +111,7 @@ class Publisher(Output):
         if self._broker.discovery_prefix:
             client.subscribe(f"{self._broker.discovery_prefix}/status")
         self._send_all()
+        self._has_tried.set()
 
     def _on_connect_fail(self, *_: Any) -> None:
         # paho calls this while it handles the error, but does not pass it on.
@@ -118,6 +128,7 @@ class Publisher(Output):
                 "The MQTT broker %s:%d %s. Still trying.", broker.host, broker.port, complaint
             )
         self._complaint = complaint
+        self._has_tried.set()
 
 
 def _make_client(broker: Broker) -> Client:

@@ -14,6 +14,11 @@ from aoii.recordings.wording import listed, quoted
 
 VALUE_NAMES = ("state", "value", "_value")
 _COUNTER_NAMES = ("entry_id", "id", "index")
+# What `aoii export` and `--json-lines` write beside a node's values.
+_OUR_NAMES = (
+    *("slot", "rssi_dbm", "snr_db", "battery_v", "simulated", "event", "subject", "text"),
+    *("trouble", "run", "kind", "outcome", "faults", "expected_aoii", "threshold", "wrong", "aoii"),
+)
 _CLOCK_SUFFIX = re.compile(r"[AaPp][Mm]|[-+][01][0-9]:[0-5][0-9]")
 _ENTITY_NAME = re.compile(r"(.*\.)?(entity|node|sensor|device|station|topic)[ _]?(id|name)?")
 # The names and the range of each part of a time, where each has a column of its own.
@@ -226,6 +231,10 @@ def _value_column(table: Table, taken: list[int | None], not_found: str | None) 
         for index, name in enumerate(names[first_named:], first_named)
         if index not in taken and name not in _COUNTER_NAMES and (name or table.sample_of(index))
     ]
+    if table.is_ours:
+        free = [index for index in free if table.names[index].split(".")[0] not in _OUR_NAMES]
+        # A node of numbers leaves `state` empty.
+        free = [index for index in free if table.sample_of(index)] or free
     filled = [index for index in free if table.sample_of(index)]
     usual = [index for index in (filled if filled[1:] else free) if names[index] in VALUE_NAMES]
     if len(candidates := usual or filled or free) == 1:
