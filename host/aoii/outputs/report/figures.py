@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii.config.values import ValueSpec
-from aoii.durations import DAY_MS
+from aoii.durations import DAY_MS, format_duration
 from aoii.outputs.report import charts
 from aoii.outputs.report.charts import HEIGHT, Chart, Scale, Shape, Tick, TimeAxis
 from aoii.outputs.report.digest import Course, Digest, Floats, Points
+from aoii.outputs.report.truth import TrueCourse
 from aoii.store.history import Series
 
 _COLOURS = 6  # the style sheet has a class for each
@@ -33,12 +34,17 @@ class Figures(NamedTuple):
     learning: list[Chart]
     link: list[Chart]
     matrix: Matrix | None
+    aoii: Chart | None
+    """The true AoII, if the truth was given."""
 
 
-def figures_of(found: Digest, has_readouts: bool = False) -> Figures:
+def figures_of(
+    found: Digest, has_readouts: bool = False, truth: TrueCourse | None = None
+) -> Figures:
+    """With a `truth` of the same slots, each value is drawn against it."""
     axis, series = TimeAxis(found), found.series
     values = [
-        _value_chart(found, axis, index, has_readouts)
+        _value_chart(found, axis, index, has_readouts, truth and truth.values[index])
         for index, held in enumerate(found.held)
         if len(held.steps.mean)
     ]
@@ -86,20 +92,23 @@ def figures_of(found: Digest, has_readouts: bool = False) -> Figures:
         plot("Signal", {"": found.rssi_dbm}, _number, note="dBm"),
         plot("Battery", {"": found.battery_v}, "{:g} V".format),
     ]
-    return Figures(values, [*filter(None, learning)], [*filter(None, link)], _matrix(series))
+    aoii = truth and _aoii_chart(axis, truth)
+    return Figures(values, [*filter(None, learning)], [*filter(None, link)], _matrix(series), aoii)
 
 
 def tolerance_text(spec: ValueSpec) -> str:
     return "" if spec.is_state or spec.tolerance is None else f"± {spec.tolerance:g} {spec.unit}"
 
 
-def _value_chart(found: Digest, axis: TimeAxis, index: int, has_readouts: bool) -> Chart:
+def _value_chart(
+    found: Digest, axis: TimeAxis, index: int, has_readouts: bool, true: Course | None
+) -> Chart:
     spec, held = found.series.values[index], found.held[index]
     chart = Chart(spec.name, axis.ticks, [], [], tolerance_text(spec) or spec.unit)
     if held.shares is None:
-        _draw_number(chart, found, axis, spec, held)
+        _draw_number(chart, found, axis, spec, held, true)
     else:
-        _draw_lanes(chart, axis, spec, held)
+        _draw_lanes(chart, axis, spec, held, true)
     for kind, name, slots in (
         ("heard", "heard", found.heard_slots),
         ("missed", "no answer", found.missed_slots),
@@ -112,8 +121,19 @@ def _value_chart(found: Digest, axis: TimeAxis, index: int, has_readouts: bool) 
     return chart
 
 
+def _aoii_chart(axis: TimeAxis, truth: TrueCourse) -> Chart:
+    edges, _, _, most_ms = truth.aoii_ms
+    unit, unit_ms = _unit(most_ms)
+    scale = Scale(np.append(most_ms / unit_ms, 0), lambda value: f"{value:g} {unit}", 1)
+    mean = format_duration(truth.mean_aoii_ms) if truth.mean_aoii_ms else "0"
+    note = f"how long the picture has been wrong: {mean} on average"
+    area = Shape("aoii", charts.band(axis, scale, edges, 0 * most_ms, most_ms / unit_ms))
+    legend = {"aoii": f"wrong for {truth.wrong_share:.1%} of the time"}
+    return Chart("True AoII", axis.ticks, scale.ticks, [area], note, legend)
+
+
 def _draw_number(
-    chart: Chart, found: Digest, axis: TimeAxis, spec: ValueSpec, held: Course
+    chart: Chart, found: Digest, axis: TimeAxis, spec: ValueSpec, held: Course, true: Course | None
 ) -> None:
     edges, low, mean, high = held.steps
     slack = 0 if spec.is_state else spec.tolerance or 0
@@ -124,7 +144,10 @@ def _draw_number(
             return _number(value)
         return spec.shown(value) if 0 <= value < len(spec.states) else ""
 
-    scale = Scale(np.append(reach - slack, reach + slack), label, 10.0**-spec.decimals)
+    reach = np.concatenate([reach - slack, reach + slack, true.steps.mean if true else []])
+    scale = Scale(reach, label, 10.0**-spec.decimals)
+    if true:
+        chart.legend["line truth"] = "true"
     chart.levels, chart.legend["line held"] = scale.ticks, "held"
     if slack:
         chart.shapes.append(
@@ -134,6 +157,9 @@ def _draw_number(
     if (low < high).any():
         chart.shapes.append(Shape("spread", charts.band(axis, scale, edges, low, high)))
         chart.legend["spread"] = "least to most"
+    if true:
+        path = charts.stairs(axis, scale, true.steps.edges, true.steps.mean)
+        chart.shapes.append(Shape("line truth", path))
     chart.shapes.append(Shape("line held", charts.stairs(axis, scale, edges, mean)))
     heard = found.heard_slots[found.heard_slots >= edges[0]]
     if len(heard) <= _MOST_DOTTED_READINGS:
@@ -141,14 +167,23 @@ def _draw_number(
         chart.shapes.append(Shape("dots held", charts.dots(axis, scale, readings)))
 
 
-def _draw_lanes(chart: Chart, axis: TimeAxis, spec: ValueSpec, held: Course) -> None:
+def _draw_lanes(
+    chart: Chart, axis: TimeAxis, spec: ValueSpec, held: Course, true: Course | None
+) -> None:
     assert held.shares is not None
+    if true:
+        chart.legend["bar truth"] = "true"
     chart.lanes, chart.legend["bar held"] = len(spec.states), "held"
     height = HEIGHT / chart.lanes
     for state, shares in enumerate(held.shares):
         middle = HEIGHT - (state + 0.5) * height
         chart.levels.append(Tick(round(100 * middle / HEIGHT, 2), spec.shown(state)))
-        path = charts.bars(axis, held.steps.edges, shares, middle, 0.56 * height)
+        if true and true.shares is not None:
+            path = charts.bars(axis, true.steps.edges, true.shares[state], middle, 0.76 * height)
+            chart.shapes.append(Shape("bar truth", path))
+        path = charts.bars(
+            axis, held.steps.edges, shares, middle, (0.28 if true else 0.56) * height
+        )
         chart.shapes.append(Shape("bar held", path))
 
 
