@@ -83,7 +83,8 @@ def sensor_pin_fault(pin: int, use: str, profile: Profile, uses_radio: bool) -> 
     if pin not in _FREE_PINS[image]:
         return f"which is no free pin under {image}."
     if use == "adc" and pin not in _ADC_PINS[image]:
-        choices = ", ".join(map(str, sorted(_ADC_PINS[image])))
+        free = _ADC_PINS[image] - {profile.get(name) for name in names if uses_radio}
+        choices = ", ".join(map(str, sorted(free)))
         return f"which has no ADC. On this board those are {choices}."
     if use not in ("input", "adc") and image == "ESP32_GENERIC" and pin >= FIRST_INPUT_ONLY_PIN:
         return "which on an ESP32 can only be an input."

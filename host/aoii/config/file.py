@@ -7,7 +7,7 @@ from typing import Any
 
 from aoii.config.boards import WAKE_PINS, Profile, read_boards
 from aoii.config.broker import read_broker
-from aoii.config.hazards import hazards
+from aoii.config.hazards import free_wake_pins, hazards
 from aoii.config.learning import LEARNING_KEYS, PRICES, overridden_keys, read_learning
 from aoii.config.radio import REGIONS, read_radio
 from aoii.config.sensors import LONGEST_READ_MS, read_sensors
@@ -242,7 +242,7 @@ def _check_waking(node: NodeSpec, table: Table) -> None:
         if sensor.kind not in ("counter", "pin") or sensor.settings["pin"] in able:
             continue
         cause = f"is {sensor.settings['pin']}, which cannot wake the chip"
-        remedy = f"These pins can: {', '.join(map(str, sorted(able)))}."
+        remedy = f"These pins can: {', '.join(map(str, free_wake_pins(node.board)))}."
         if sensor.kind == "counter":
             own.refuse("pin", f"{cause}, so pulses would go uncounted in sleep. {remedy}")
         if node.watches_pins or node.every_change:

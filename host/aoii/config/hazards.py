@@ -7,7 +7,7 @@ Only `aoii flash` refuses it.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from aoii.config.boards import FIRST_INPUT_ONLY_PIN, Profile, pin_keys
+from aoii.config.boards import FIRST_INPUT_ONLY_PIN, WAKE_PINS, Profile, pin_keys
 from aoii.config.sensors import SensorSpec
 from aoii.config.spec import GatewaySpec, NodeSpec
 
@@ -39,6 +39,12 @@ def pins_in_use(spec: GatewaySpec | NodeSpec) -> set[int]:
     sensors = spec.sensors if isinstance(spec, NodeSpec) else ()
     pins = {spec.board[key] for key in pin_keys(spec.board)}
     return pins.union(*map(_pins_of, sensors))
+
+
+def free_wake_pins(board: Profile) -> list[int]:
+    """The pins that can wake the chip, and that the board has no other use for."""
+    taken = {board[key] for key in pin_keys(board)}.union(board.get("reserved_radio", ()))
+    return [pin for pin in sorted(WAKE_PINS[board["image"]] - taken) if not harm_of_pin(board, pin)]
 
 
 def _pins_of(sensor: SensorSpec) -> list[int]:
