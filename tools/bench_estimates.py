@@ -61,9 +61,7 @@ def truth(node: NodeSpec, slots: int) -> list[float]:
 def planned(node: NodeSpec) -> Plan:
     mah, days = node.battery or (BATTERY_MAH, None)
     planner = Planner(node, Assumptions(SLOT_MS, CHANGE_CHANCE, SUCCESS, mah))
-    if days is None:
-        return planner.plan(node.poll_cost)
-    return planner.cheapest_plan(lambda plan: (plan.battery_days or 0) >= (days or 0))
+    return planner.lasting_plan(days) if days else planner.plan(node.poll_cost)
 
 
 def compare(name: str, case: Case) -> None:

@@ -25,7 +25,7 @@ from aoii_firmware.keyring import Keyring, Session, count_boot
 from aoii_firmware.link import Link
 from aoii_firmware.mode import BOOKED, LOST, PIN_WATCHING, POLLED, WATCHING, Mode
 from aoii_firmware.sensors import Sensors
-from aoii_firmware.sleep import LONGEST_REST_MS, STAY_AWAKE_MS, Sleeper, put_back, values_of
+from aoii_firmware.sleep import LONGEST_REST_MS, Sleeper, put_back, values_of
 from aoii_firmware.turns import Turns
 from aoii_protocol import version_number
 from aoii_protocol.frames import (
@@ -43,7 +43,12 @@ from aoii_protocol.frames import (
 )
 from aoii_protocol.outcomes import OK
 from aoii_protocol.packets import MAX_PACKET_BYTES, check_of, kind_of, packet_bytes, stamp_of
-from aoii_protocol.timing import ANSWER_WAIT_MS, LONGEST_BACKOFF_MS, longest_backoff_slots
+from aoii_protocol.timing import (
+    ANSWER_WAIT_MS,
+    LONGEST_BACKOFF_MS,
+    STAY_AWAKE_MS,
+    longest_backoff_slots,
+)
 from aoii_protocol.values import pack_codes
 
 TYPE_CHECKING = False

@@ -13,14 +13,12 @@ import machine
 
 from aoii_firmware.board import Board
 from aoii_firmware.clock import Clock
-from aoii_protocol.timing import BOOTS_TO_BREAK_EVEN, LONGEST_BACKOFF_MS
+from aoii_protocol.timing import BOOTS_TO_BREAK_EVEN, LONGEST_BACKOFF_MS, STAY_AWAKE_MS
 
 TYPE_CHECKING = False
 if TYPE_CHECKING:
     from typing import Any
 
-# After power-on the processor stays awake this long, so that a flashing tool can get in.
-STAY_AWAKE_MS = 60_000
 LONGEST_REST_MS = 1_000_000_000  # eleven days, which `deepsleep` can take on 32 bits
 
 _LEAST_SLEEP_MS = 5

@@ -54,6 +54,15 @@ def test_a_day_without_a_monitor_counts_the_wakes_that_found_none(gauge):
     )
 
 
+def test_the_minute_after_power_on_uses_charge_but_shortens_no_forecast(gauge):
+    steady = Gauge(Hardware.of(spec()), SLOT_MS, 1000)
+    hourly(steady, 4)
+    for awake_ms in (None, 60_700, 700, 700):
+        hourly(gauge, 1, awake_ms)
+    assert gauge.tally.used_mah - steady.tally.used_mah == pytest.approx(32 / 60)
+    assert gauge.tally.life_days == pytest.approx(steady.tally.life_days, rel=0.02)
+
+
 def test_a_pull_resistor_counts_by_the_state_that_was_read():
     node = spec(source={"kind": "pin", "pin": 4, "pull": "up", "invert": True})
     currents_ma = []
@@ -97,6 +106,11 @@ def test_a_battery_lasts_its_days_however_slow_the_wakes_turn_out(awake_ms):
     assert notices == []
 
 
+def test_a_battery_that_has_little_to_spare_beside_sleep_still_lasts():
+    node = spec(board="heltec-v2", battery={"mah": 0.93 * 24 * 4, "days": 4})
+    assert live(node, lambda day: 700, 8) == (pytest.approx(4, rel=0.01), [])
+
+
 @pytest.mark.parametrize(
     ("settings", "remedy"),
     [
@@ -122,7 +136,7 @@ def test_the_tally_outlasts_restarts_and_a_new_slot_but_not_a_new_capacity(stage
             return played.sessions["door"].battery.gauge.tally, played.status.nodes["door"]
 
     first, status = run(100)
-    assert status.current_ma == pytest.approx(first.used_mah * 3.6e6 / first.age_ms, rel=0.02)
+    assert status.current_ma == first.current_ma
     assert status.battery_days == pytest.approx(500 / 24 / status.current_ma, rel=0.02)
     with read_history(tmp_path / "store.db") as history:
         assert history.tally(history.series()[0]) == first

@@ -80,6 +80,24 @@ def test_each_node_has_its_own_battery_and_an_impossible_one_fails_alone(plan):
     assert "No poll cost" in plan("--changes-per-day", "20", "--node", "b", more=greedy)
 
 
+def test_a_battery_in_the_file_is_planned_as_the_monitor_will_treat_it(plan):
+    def planned(node):
+        return plan("--changes-per-day", "20", more=node, node="b")
+
+    polled = SWITCH.replace("watch", "poll")
+    assert 375 < planned(polled + "battery = { mah = 600, days = 365 }")["battery_days"] < 380
+    hopeless = planned(polled + "sleep_ma = 0.9\nbattery = { mah = 600, days = 365 }")
+    assert hopeless["current_ma"] == pytest.approx(0.99, rel=0.01)
+    assert "lasts an estimated 27.8 days" in hopeless["problem"]
+    watching = planned(SWITCH + "battery = { mah = 600, days = 365 }")
+    assert (watching["poll_cost"], watching["problem"]) == (5, None)
+    probing = planned(polled + 'policy = "symmetric"\nbattery = { mah = 1200, days = 365 }')
+    assert probing["poll_cost"] == 5
+    assert "cannot steer 'b'" in probing["problem"]
+    sleepless = SWITCH.replace("pin = 4", "pin = 47") + "battery = { mah = 600, days = 365 }"
+    assert "pins that can wake the chip" in planned(sleepless)["problem"]
+
+
 def test_nodes_can_be_planned_one_at_a_time(plan):
     assert [*plan("--changes-per-day", "20", "--node", "b", more=SWITCH, node=None)] == ["b"]
     assert "Did you mean 'first'?" in plan("--node", "frist")

@@ -7,6 +7,9 @@ TURN_MARGIN_MS = 50
 # How long a node listens for the start of an answer to its call or report.
 ANSWER_WAIT_MS = 600
 
+# After power-on the processor stays awake this long, so that a flashing tool can get in.
+STAY_AWAKE_MS = 60_000
+
 # A node that has answered listens in this many more turns, in case its reply was lost.
 RETRY_TURNS = 2
 

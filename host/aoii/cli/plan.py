@@ -29,9 +29,14 @@ class _Goal(NamedTuple):
         return lasts and plan.polls_per_day <= (self.most_polls or math.inf)
 
     def excuse(self, node: "NodeSpec", best: "Plan") -> str:
-        """Why even the plan with the fewest polls falls short, and what to do."""
+        """Why the goal is missed, and what to do. `best` meets it, or has the fewest polls."""
         from aoii.core.battery import remedy
 
+        if self.is_met(best):
+            return (
+                f"The monitor cannot steer {node.name!r}, whose mode or policy keeps to no budget. "
+                f"To have it last that long, give it poll_cost = {best.poll_cost:g} and no days."
+            )
         if best.polls_per_day <= (self.most_polls or math.inf):
             return (
                 f"No poll cost can do that: however rarely it sends, {node.name!r} lasts an "
@@ -105,11 +110,16 @@ def command(
         goal = _Goal(polls_per_day, battery_days)
         if not (polls_per_day or battery_days):
             goal = _Goal(node.policy_options.get("polls_per_day"), battery.days)
-        if goal.most_polls or (goal.least_days and not node.is_wired):
+        if goal.most_polls or (battery_days and not node.is_wired):
             plan = planner.cheapest_plan(goal.is_met)
+        elif goal.least_days:
+            plan = planner.lasting_plan(goal.least_days)
         else:
             plan = planner.plan(node.poll_cost)
-        rows.append(_Row(node, plan, mah, None if goal.is_met(plan) else goal.excuse(node, plan)))
+        problem = None
+        if not goal.is_met(plan):
+            problem = goal.excuse(node, planner.cheapest_plan(goal.is_met))
+        rows.append(_Row(node, plan, mah, problem))
 
     if all(row.problem for row in rows):
         raise UserError("\n".join(str(row.problem) for row in rows))
@@ -144,16 +154,20 @@ def _print(testbed: "Testbed", rows: list[_Row], success: float) -> None:
     from rich.console import Console
     from rich.table import Table
 
-    table = Table("node", "mode", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    from aoii.lab.plan import DEAREST_COST
+
+    table = Table(
+        "node", "mode", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+    )
     for heading in ("poll\ncost", "sends\na day", "airtime\na day", "mean\nAoII"):
         table.add_column(heading, justify="right")
     for heading in ("current", "mAh", "battery"):
         table.add_column(heading, justify="right")
-    for node, plan, mah, problem in rows:
+    for node, plan, mah, _ in rows:
         table.add_row(
             node.name,
             plan.mode,
-            "any" if problem else f"{plan.poll_cost:g}",
+            "any" if plan.poll_cost == DEAREST_COST else f"{plan.poll_cost:g}",
             f"{plan.polls_per_day:,.1f}",
             format_duration(1000 * plan.airtime_s_per_day),
             format_duration(1000 * plan.mean_aoii_s),

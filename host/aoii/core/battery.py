@@ -19,6 +19,7 @@ from aoii.durations import DAY_MS
 from aoii.policies.interface import Learner
 from aoii_protocol.timing import (
     IDLE_TURNS_WORTH_A_SYNC,
+    STAY_AWAKE_MS,
     TRIES_PER_WAKE,
     WORST_CLOCK_PPM,
     longest_backoff_slots,
@@ -114,6 +115,7 @@ class Gauge:
         self._hardware = hardware
         self._slot_ms = slot_ms
         self._misses = 0
+        self._joined_slot = -math.inf
 
     def add(self, visit: Visit) -> bool:
         """Counts the time up to this contact. Says whether it shows the battery to be new."""
@@ -127,7 +129,13 @@ class Gauge:
             return False
         tally.is_timed |= visit.awake_ms is not None
         if before:
-            self._spend(self._usage(before, visit), before.closed_share)
+            # The minute awake after power-on uses charge, but says nothing of the current to come.
+            is_starting = (before.slot - self._joined_slot) * self._slot_ms < STAY_AWAKE_MS
+            usual = self._usage(before, visit._replace(awake_ms=None) if is_starting else visit)
+            used = self._as_timed(usual, visit)
+            self._spend(used, usual if is_starting else used, before.closed_share)
+        if visit.awake_ms is None:  # as in the first contact after a join
+            self._joined_slot = visit.slot
         self.last_heard, self._misses = visit, 0
         return self._note_voltage(visit.battery_mv)
 
@@ -181,11 +189,15 @@ class Gauge:
             tries = min(rate / _PRIOR_SUCCESS, 1)
             usage = energy.watching_usage(hardware, slot_ms, tries, _PRIOR_SUCCESS)
         usage = usage.times(max(slots, 1) * slot_ms / usage.total_ms)
-        # The node's count wraps round within two hours, which a node that never sleeps outlasts.
-        if visit.awake_ms is not None and hardware.sleep != "never":
-            usage = usage._replace(awake_ms=visit.awake_ms)
         # A second report in a slot takes charge, but no time.
         return usage._replace(total_ms=slots * slot_ms or 1)
+
+    def _as_timed(self, usage: Usage, visit: Visit) -> Usage:
+        """The usage with the time that the node says it was awake, if it says so."""
+        # The node's count wraps round within two hours, which a node that never sleeps outlasts.
+        if visit.awake_ms is None or self._hardware.sleep == "never":
+            return usage
+        return usage._replace(awake_ms=visit.awake_ms)
 
     def _appointment_usage(self, before: Visit, visit: Visit, rate: float) -> Usage:
         """The wake that was heard, and those before it in which the node tried in vain."""
@@ -198,21 +210,25 @@ class Gauge:
         wakes = max(self._misses, late_slots // longest_backoff_slots(slot_ms))
         if visit.awake_ms is not None:
             wakes = min(wakes, visit.awake_ms // in_vain.awake_ms)
-            # One long wake, such as the minute after power-on, is not what a poll costs.
+            # One long wake, such as that of a tuning, is not what a poll costs.
             if not wakes and visit.awake_ms < 10 * usage.awake_ms:
                 kept = 1 - 1 / _MEMORY_CONTACTS
                 tally.timed_appointments = tally.timed_appointments * kept + 1
                 tally.timed_awake_ms = tally.timed_awake_ms * kept + visit.awake_ms
         return usage.plus(in_vain.times(wakes))
 
-    def _spend(self, usage: Usage, closed_share: float) -> None:
-        tally, span_ms = self.tally, usage.total_ms
-        used_mah = mean_current_ma(self._hardware, usage, closed_share) * span_ms / _HOUR_MS
+    def _spend(self, used: Usage, usual: Usage, closed_share: float) -> None:
+        """Takes `used` from the battery, and counts `usual` towards the recent current."""
+        tally, span_ms = self.tally, used.total_ms
+        used_mah, usual_mah = (
+            mean_current_ma(self._hardware, usage, closed_share) * span_ms / _HOUR_MS
+            for usage in (used, usual)
+        )
         tally.age_ms += span_ms
         tally.used_mah += used_mah
         kept = math.exp(-span_ms / _MEMORY_MS)
         tally.recent_ms = tally.recent_ms * kept + span_ms
-        tally.recent_mah = tally.recent_mah * kept + used_mah
+        tally.recent_mah = tally.recent_mah * kept + usual_mah
         tally.recent_closed_ms = tally.recent_closed_ms * kept + closed_share * span_ms
 
     def _note_voltage(self, battery_mv: int | None) -> bool:
@@ -257,10 +273,24 @@ class Steward:
         """Has the next contact count the time since this one, while the monitor was not running."""
         self.gauge.last_heard = self._visit(last_heard) if last_heard else None
 
+    def allowed_ma(self) -> float:
+        """The mean current that spends what is left by the last day, or the least that is given."""
+        assert self._days
+        tally, resting_ma = self.gauge.tally, self.gauge.resting_ma
+        goal_ma = self._mah / (24 * self._days)
+        allowed_ma, life_hours = goal_ma / _RESERVE, 24 * self._days * _RESERVE
+        age_hours = tally.age_ms / _HOUR_MS
+        if age_hours < life_hours:  # later, the battery has most likely been replaced unseen
+            saved_mah = allowed_ma * age_hours - tally.used_mah
+            allowed_ma += saved_mah / max(life_hours - age_hours, _LEAST_SPREAD * life_hours)
+        least_ma = resting_ma * (1 + _LEAST_POLLING_SHARE)
+        # That least must not be the reason why a battery falls short.
+        return max(allowed_ma, min(least_ma, goal_ma) if goal_ma > resting_ma else least_ma)
+
     def steer(self, learner: Learner) -> None:
         """Gives the learner the polls a day that make the battery last, if it can keep to them."""
         if self._days and learner.keeps_budget and not self._node.is_wired:
-            wait_ms = self._affordable_wait_ms(self._days)
+            wait_ms = self._affordable_wait_ms()
             self._steered_ma = self.gauge.current_at(wait_ms)
             learner.set_budget(DAY_MS / wait_ms)
 
@@ -310,14 +340,9 @@ class Steward:
             life = f"at an estimated {current_ma:.3g} mA it lasts {life_days:,.1f} days"
             yield f"cannot last {goal}: {life}. {remedy(self._node, is_watching)}", True
 
-    def _affordable_wait_ms(self, days: float) -> float:
-        """The shortest mean wait between polls that spends what is left by the last day."""
-        gauge, life_hours = self.gauge, 24 * days * _RESERVE
-        allowed_ma, age_hours = self._mah / life_hours, gauge.tally.age_ms / _HOUR_MS
-        if age_hours < life_hours:  # later, the battery has most likely been replaced unseen
-            saved_mah = allowed_ma * age_hours - gauge.tally.used_mah
-            allowed_ma += saved_mah / max(life_hours - age_hours, _LEAST_SPREAD * life_hours)
-        allowed_ma = max(allowed_ma, gauge.resting_ma * (1 + _LEAST_POLLING_SHARE))
+    def _affordable_wait_ms(self) -> float:
+        """The shortest mean wait between polls that keeps to the current allowed."""
+        gauge, allowed_ma = self.gauge, self.allowed_ma()
         short_ms, long_ms = self._waits_ms
         while long_ms > 1.002 * short_ms:
             middle_ms = math.sqrt(short_ms * long_ms)
@@ -331,6 +356,8 @@ def remedy(node: NodeSpec, is_watching: bool) -> str:
     hardware = Hardware.of(node)
     if node.sleep != "deep":
         return 'Set sleep = "deep".'
+    if is_watching and node.watches_pins and not hardware.wakes_on_pins:
+        return "It wakes in every slot: move its switches to pins that can wake the chip."
     if is_watching and not hardware.wakes_on_pins:
         return 'It wakes in every slot: use a longer slot, mode = "poll" or a larger battery.'
     if not is_watching and node.policy not in ("markov", "drift"):

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoii.config.spec import NodeSpec
+from aoii.config.spec import Battery, NodeSpec
 from aoii.config.values import ValueSpec
 from aoii.core import energy
+from aoii.core.battery import Steward
 from aoii.core.learner import make_node_learner
 from aoii.durations import DAY_MS
 from aoii.errors import UserError
@@ -32,6 +33,7 @@ from aoii_protocol.frames import MAX_STATES, Ack, Appointment, Frame, Poll
 
 # Three figures from 0.001 to 1e15: costs that can be typed back into the file.
 _COSTS = [0.0] + [float(f"{m}e{e}") for e in range(-5, 13) for m in range(100, 1000)]
+DEAREST_COST = _COSTS[-1]
 # A learner is run only at this cost times a power of two, and interpolated in between. The result
 # is then smooth, where one run for each cost would be ragged and a search would need dozens.
 _ANCHOR_COST = 5.0
@@ -85,11 +87,14 @@ class Planner:
         self._r = assumed.change_chance / (self._states - 1)
         self._runs: dict[float, _Traffic] = {}
         try:
-            has_probes = self._learner(_ANCHOR_COST, _MOST_RUN_SLOTS).needs_probe
+            learner = self._learner(_ANCHOR_COST, _MOST_RUN_SLOTS)
+            has_probes, keeps_budget = learner.needs_probe, learner.keeps_budget
         except UserError:
             if node.followed is None and node.mode == "poll":
                 raise
-            has_probes = True  # a user's policy that is not at hand is taken to be the best one
+            # A user's policy that is not at hand is taken to be the best one.
+            has_probes, keeps_budget = True, False
+        self._can_be_steered = keeps_budget and node.mode == "poll" and not node.is_wired
         self._is_booked = node.sleep != "never" and not has_probes
 
     def plan(self, poll_cost: float) -> Plan:
@@ -115,6 +120,14 @@ class Planner:
         return self._plan(
             "poll", poll_cost, traffic, usage, Appointment if self._is_booked else Poll
         )
+
+    def lasting_plan(self, days: float) -> Plan:
+        """What the monitor does for a battery that is to last so long, whether it will or not."""
+        if not self._can_be_steered:
+            return self.plan(self._node.poll_cost)
+        node = replace(self._node, battery=Battery(self._assumed.battery_mah, days))
+        allowed_ma = Steward(node, self._assumed.slot_ms).allowed_ma()
+        return self.cheapest_plan(lambda plan: (plan.current_ma or 0) <= allowed_ma)
 
     def cheapest_plan(self, meets: Callable[[Plan], bool]) -> Plan:
         """The plan at the lowest poll cost that `meets` a goal, or else at the highest there is."""
