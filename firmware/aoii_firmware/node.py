@@ -31,6 +31,7 @@ from aoii_protocol import version_number
 from aoii_protocol.frames import (
     AWAKE_STEP_MS,
     BATTERY_STEP_MV,
+    GIVES_VITALS,
     KEEPS_APPOINTMENTS,
     TAKES_TUNING,
     Book,
@@ -156,6 +157,9 @@ class Node:
 
     def awake_steps(self) -> int:
         return self._sleeper.awake_ms() // AWAKE_STEP_MS & 0xFFFF
+
+    def timings_ms(self) -> tuple[int, int, int]:
+        return self._sleeper.timings_ms()
 
     def speak(self, packet: bytes, wait_ms: int = ANSWER_WAIT_MS) -> int:
         """Sends, and listens for an answer if the packet went out. Returns until when."""
@@ -328,7 +332,7 @@ class Node:
             return
         version = version_number()
         welcome = Welcome(
-            KEEPS_APPOINTMENTS | TAKES_TUNING,
+            KEEPS_APPOINTMENTS | TAKES_TUNING | GIVES_VITALS,
             version >> 16 << 4 | version >> 8 & 0xF,
             binascii.unhexlify(self._settings["wiring_check"]),
             check_of(self._tuning_bytes),

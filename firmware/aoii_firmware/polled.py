@@ -1,8 +1,21 @@
 """The mode of a node that listens for polls, and takes a probe in the slot after each."""
 
+import gc
+import sys
+
 from aoii_firmware.mode import POLLED, Mode
 from aoii_protocol import version_number
-from aoii_protocol.frames import MAX_PROBE_AGE_SLOTS, MAX_STATES, AskStatus, Poll, Reply, Status
+from aoii_protocol.frames import (
+    MAX_PROBE_AGE_SLOTS,
+    MAX_STATES,
+    AskStatus,
+    AskVitals,
+    Frame,
+    Poll,
+    Reply,
+    Status,
+    Vitals,
+)
 from aoii_protocol.packets import counter_stamp
 from aoii_protocol.timing import RETRY_TURNS, WAITING_TURNS
 
@@ -37,7 +50,10 @@ class Polled(Mode):
             self.lease(counter, order.lease_slots, 0)
             return
         node = self._node
-        answer = self._status() if isinstance(order, AskStatus) else self._reply(counter)
+        if isinstance(order, AskVitals):
+            answer: Frame = self._vitals()
+        else:
+            answer = self._status() if isinstance(order, AskStatus) else self._reply(counter)
         node.link.send(node.session.sealer.seal(answer, counter_stamp(counter)))
         self.lease(counter + 1, order.lease_slots, RETRY_TURNS)
 
@@ -106,3 +122,12 @@ class Polled(Mode):
             min(node.sensors.faults, 0xFF),
             min(node.link.faults, 0xFF),
         )
+
+    def _vitals(self) -> Vitals:
+        free_kib = used_kib = 0
+        if sys.implementation.name == "micropython":
+            gc.collect()
+            free_kib, used_kib = min(gc.mem_free() >> 10, 0xFFFF), min(gc.mem_alloc() >> 10, 0xFFFF)
+        # The clocks come last, since the host sets them against the time of the answer.
+        clock_ms, awake_ms, boot_ms = self._node.timings_ms()
+        return Vitals(clock_ms & 0xFFFFFFFF, awake_ms & 0xFFFFFFFF, boot_ms, free_kib, used_kib)

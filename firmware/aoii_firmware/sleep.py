@@ -80,6 +80,10 @@ class Sleeper:
         """All the time spent awake since the node got power. Its first boot is not timed."""
         return _USUAL_BOOT_MS + self._clock.now_ms() - self._clock.slept_ms
 
+    def timings_ms(self) -> tuple[int, int, int]:
+        """The real-time clock, the time awake, and the last boot's length, if one was timed."""
+        return _rtc_ms(), self.awake_ms(), self._boot_ms
+
     def break_even_ms(self) -> int:
         """The rest that costs as much in light sleep as in deep sleep, with its boot."""
         return BOOTS_TO_BREAK_EVEN[self._board.profile["image"]] * (self._boot_ms or _USUAL_BOOT_MS)

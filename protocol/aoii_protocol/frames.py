@@ -25,6 +25,7 @@ AWAKE_STEP_MS = 100
 # The bits of `Welcome.abilities`.
 KEEPS_APPOINTMENTS = 1
 TAKES_TUNING = 2
+GIVES_VITALS = 4
 
 
 class Frame(Record):
@@ -290,6 +291,30 @@ class Tuned(Frame):
     received: int
 
 
+class AskVitals(Poll):
+    """Host to node: a poll for what the node knows of its clocks and its memory."""
+
+    KIND = 19
+
+
+class Vitals(Frame):
+    """Node to host, under its request's stamp. A figure that the node does not have is 0.
+
+    `clock_ms` is its real-time clock, with no correction, and `awake_ms` is all the time that it
+    has been awake. Both wrap round. `boot_ms` is the length of its last boot from deep sleep.
+    """
+
+    KIND = 20
+    LAYOUT = ">IIHHH"
+    FIELDS = ("clock_ms", "awake_ms", "boot_ms", "heap_free_kib", "heap_used_kib")
+
+    clock_ms: int
+    awake_ms: int
+    boot_ms: int
+    heap_free_kib: int
+    heap_used_kib: int
+
+
 FRAMES: tuple[type[Frame], ...] = (
     Poll,
     Reply,
@@ -309,4 +334,6 @@ FRAMES: tuple[type[Frame], ...] = (
     Change,
     Tune,
     Tuned,
+    AskVitals,
+    Vitals,
 )

@@ -7,7 +7,15 @@ from aoii.config.settings import source_crc, tuning, wiring_check
 from aoii.config.spec import NodeSpec
 from aoii.config.timetable import tuning_piece_bytes
 from aoii.core.states import FLASH_AGAIN, Trouble
-from aoii_protocol.frames import KEEPS_APPOINTMENTS, Accept, Frame, Tune, Tuned, Welcome
+from aoii_protocol.frames import (
+    GIVES_VITALS,
+    KEEPS_APPOINTMENTS,
+    Accept,
+    Frame,
+    Tune,
+    Tuned,
+    Welcome,
+)
 from aoii_protocol.packets import check_of
 
 _TRIES_OF_A_PIECE = 4
@@ -30,6 +38,7 @@ class Firmware(NamedTuple):
     release: str
     sleeps: bool
     keeps_appointments: bool = False
+    gives_vitals: bool = False
     is_tuned: bool = True
     mismatch: Trouble | None = None
     """Why its readings would not mean what the file says, if so."""
@@ -49,6 +58,7 @@ def judge_firmware(node: NodeSpec, expected: Expected, frame: Accept | Welcome) 
             # A node that is not tuned keeps a `sleep` that the host does not know.
             sleeps=should_sleep or not is_wired_so,
             keeps_appointments=bool(frame.abilities & KEEPS_APPOINTMENTS),
+            gives_vitals=bool(frame.abilities & GIVES_VITALS),
             is_tuned=frame.tuning_check == check_of(expected.tuning),
             mismatch=None if is_wired_so else mismatch,
         )

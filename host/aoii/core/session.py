@@ -97,7 +97,10 @@ class Session:
         self.state = State.JOINING
         self.trouble: Trouble | None = None
         self.firmware: Firmware | None = None
-        self.health: frames.Status | None = None
+        self.health: frames.Frame | None = None
+        """The answer to the last request for the node's status or vitals, if one came."""
+        self.may_book = True
+        """Whether a sleeping node may be given appointments, in place of being polled."""
         self.events: list[Event] = []
         self.chain = ChainHistory.of(node)
         """The host's copy of the node's synthetic Markov chain. A Join carries its state."""
@@ -138,7 +141,7 @@ class Session:
         """Whether the node is to watch or keep appointments, as far as it is known to be able."""
         learner, firmware = self.estimate.learner, self.firmware
         can_keep_them = self.sleeps and (firmware is None or firmware.keeps_appointments)
-        return learner.watching or (can_keep_them and not learner.needs_probe)
+        return learner.watching or (self.may_book and can_keep_them and not learner.needs_probe)
 
     def next_action(self, slot: int) -> Action | None:
         """What the host should begin in the node's turn in this slot."""
@@ -212,11 +215,13 @@ class Session:
 
         frame: frames.Frame
         answer: type[frames.Frame] | None = None
-        if action in (Action.POLL, Action.ASK_STATUS):
+        if action in (Action.POLL, Action.ASK_STATUS, Action.ASK_VITALS):
             assert slot is not None
             late_ms = min(max(round(now.ms - self.turns.start_ms(slot)), 0), 0xFFFF)
             frame, answer = frames.AskStatus(0, late_ms), frames.Status
-            if action is Action.POLL:
+            if action is Action.ASK_VITALS:
+                frame, answer = frames.AskVitals(0, late_ms), frames.Vitals
+            elif action is Action.POLL:
                 frame, answer = frames.Poll(self._lease_slots(slot), late_ms), frames.Reply
         else:
             is_booking = action is Action.ORDER and not self.estimate.learner.watching
@@ -260,8 +265,8 @@ class Session:
                 self._join_failed(slot)
         elif isinstance(sent, frames.Tune):
             self._tuned(frame, slot, now)
-        elif isinstance(sent, frames.AskStatus):
-            self.health = frame if isinstance(frame, frames.Status) else self.health
+        elif isinstance(sent, frames.AskStatus | frames.AskVitals):
+            self.health = frame
         elif isinstance(sent, frames.Poll):
             poll = Polled(node=self.node, slot=slot, unix_ms=now.unix_ms)
             if isinstance(frame, frames.Reply) and heard:

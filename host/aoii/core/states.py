@@ -86,6 +86,7 @@ class Action(Enum):
     ORDER = auto()
     SYNC = auto()
     ASK_STATUS = auto()
+    ASK_VITALS = auto()
 
 
 class Trouble(NamedTuple):

@@ -16,6 +16,7 @@ from aoii.service.monitor import Monitor
 from aoii.transport.port import Port
 from aoii.transport.tasks import RealClock, run_one
 from aoii_protocol import __version__, version_number, version_text
+from aoii_protocol.frames import Status
 
 _POLLS_IN_ALL = 60  # well within the burst that the duty cycle allows
 _STATUS_TRIES = 4
@@ -102,6 +103,7 @@ def _ask_status(monitor: Monitor, session: Session) -> None:
 
 def _node_finding(session: Session, polls: list[Polled]) -> Finding:
     node, status = session.node, session.health
+    assert status is None or isinstance(status, Status)
     answered = [poll for poll in polls if poll.round_trip_ms is not None]
     if not answered:
         text = f"It {session.trouble.text}" if session.trouble else _why_silent(node)

@@ -53,6 +53,7 @@ class Device:
         """The module that is loaded in place of each of the hardware's."""
         self.oscillator = Oscillator()
         """Its sleep clock. A crystal keeps true time while it is awake."""
+        self.boot_ms = BOOT_MS
         self.first_tick_ms = 0
         self.has_radio = True
         self.image = "ESP32_GENERIC_S3"
@@ -167,7 +168,8 @@ class Device:
         self.resets.append(cause)
         self._enter("boot")
         self.serial_out(_ROM_TEXT)
-        self._timer(self._agenda.now_ms + BOOT_MS, partial(self._start_firmware, cause, woken_by))
+        started_ms = self._agenda.now_ms + self.boot_ms
+        self._timer(started_ms, partial(self._start_firmware, cause, woken_by))
 
     def _start_firmware(self, cause: str, woken_by: Any) -> None:
         # Each module's path takes up heap, so paths are kept as short as on a board.
