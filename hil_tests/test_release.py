@@ -15,8 +15,10 @@ from click.testing import CliRunner
 
 from aoii.cli.main import main
 from aoii.config.file import parse_testbed
+from aoii.devices.checkup import check_gateway
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
+from aoii.lab.rehearsal import Rehearsal
 from aoii.service.service import Service
 from aoii_protocol.frames import Accept, Join, Sample, Welcome
 from aoii_protocol.packets import kind_of, node_of
@@ -205,3 +207,18 @@ def test_a_changed_sleep_is_noticed_on_released_firmware(mixed_bench, describe, 
         log = log_of(bench)
         assert bench.run(3)["node"].replies == 3
     assert "was flashed with another `sleep`" in log.notices[1]
+
+
+def test_the_self_test_says_what_released_firmware_cannot_tell(checkout, describe):
+    testbed = parse_testbed(describe(sleep="deep"))
+    with Rehearsal(testbed, Channel()) as boards:
+        boards.rig.firmware = {"hub": checkout, "node": checkout}
+        for spec in testbed.boards:
+            boards.rig.flash(spec)
+        _, node = check_gateway(
+            testbed, testbed.gateways[0], testbed.nodes, boards.monitor, 30_000, self_test=True
+        )
+    assert node.ok
+    unknown = {each.name: each.note for each in node.measures if each.measured is None}
+    assert unknown.keys() == {"boot_time", "sleep_clock", "free_heap"}
+    assert all("firmware 0.1 cannot tell" in note for note in unknown.values())

@@ -11,7 +11,7 @@ from aoii.cli import options
 from aoii.cli.testbed_option import testbed_option
 from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError
-from aoii.model.parameters import Range, check
+from aoii.model.parameters import PLANNED_SUCCESS, Range, check
 
 if TYPE_CHECKING:
     from aoii.config.spec import NodeSpec, Testbed
@@ -64,7 +64,7 @@ class _Row(NamedTuple):
     "How often a state changes, or a number leaves its tolerance.",
 )
 @options.r()
-@options.success(0.9)
+@options.success(PLANNED_SUCCESS)
 @options.slot()
 @options.poll_cost()
 @options.mode(None)

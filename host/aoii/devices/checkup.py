@@ -1,44 +1,36 @@
-"""Checks a gateway and its nodes by a short run of the real monitor."""
+"""Checks a gateway and its nodes by examining them, and says what is wrong and why."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from statistics import median
 from typing import Any, NamedTuple
 
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
-from aoii.config.timetable import turn_ms
-from aoii.core.events import Event, Polled
-from aoii.core.session import Session
-from aoii.core.states import Action
+from aoii.core.events import Polled
+from aoii.core.states import SILENT, Action
+from aoii.devices.examination import Examination, examine, testbed_to_examine
 from aoii.devices.ports import gateway_port
+from aoii.devices.self_test import Measure, measure
 from aoii.errors import UserError
 from aoii.service.monitor import Monitor
+from aoii.transport.gateway import Delivery
 from aoii.transport.port import Port
-from aoii.transport.tasks import RealClock, run_one
+from aoii.transport.tasks import RealClock
 from aoii_protocol import __version__, version_number, version_text
-from aoii_protocol.frames import Status
 
-_POLLS_IN_ALL = 60  # well within the burst that the duty cycle allows
-_STATUS_TRIES = 4
+_POOR_LINK = "Check the antennas, raise spreading_factor, or raise read_time if the sensor is slow."
 _POOR_DELIVERY = 0.7
 _LOW_BATTERY_MV = 3400
 
 
 class Finding(NamedTuple):
+    """What `doctor` says of one board."""
+
     name: str
     ok: bool
     text: str
     figures: dict[str, Any]
-
-
-class _EverySlot:
-    """A policy that polls in every slot. Like any user's own, it keeps a node off appointments."""
-
-    def next_poll(self, slot: int) -> int:
-        return slot
-
-    def observe(self, slot: int, reply: object) -> None:
-        pass
+    measures: tuple[Measure, ...] = ()
+    """Those of a self-test."""
 
 
 def real_monitor(keys: dict[int, bytes], testbed: Testbed) -> Monitor:
@@ -51,32 +43,28 @@ def check_gateway(
     nodes: Sequence[NodeSpec],
     monitor_of: Callable[[Testbed], Monitor],
     patience_ms: int,
+    self_test: bool = False,
 ) -> Iterator[Finding]:
-    every_slot = [
-        replace(node, mode="poll", policy=f"{__name__}:_EverySlot", policy_options={"poll_cost": 0})
-        for node in nodes
-    ]
-    slot_ms = 2 * sum(map(turn_ms, nodes))
-    alone = replace(testbed, slot_ms=slot_ms, gateways=(gateway,), nodes=tuple(every_slot))
-    events: list[Event] = []
     try:
-        with monitor_of(alone) as monitor:
-            monitor.publish = events.extend
+        with monitor_of(testbed_to_examine(testbed, gateway, nodes, self_test)) as monitor:
             monitor.connect()
             if gateway.radio:
                 yield _gateway_finding(monitor)
-            monitor.join(patience_ms)
-            if any(session.is_joined for session in monitor.sessions.values()):
-                monitor.run(min(max(_POLLS_IN_ALL // len(nodes), 2), 10))
-            for session in monitor.sessions.values():
-                _ask_status(monitor, session)
+            examinations = examine(monitor, patience_ms, self_test)
+            dispatcher = monitor.dispatchers[0]
+            if dispatcher.delivery is not Delivery.SENT:
+                raise UserError(f"It stopped sending: {dispatcher.delivery.value}.")
     except UserError as error:
         yield Finding(gateway.name, False, str(error), {})
         return
 
-    for name, session in monitor.sessions.items():
-        polls = [e for e in events if isinstance(e, Polled) and e.node.name == name]
-        yield _node_finding(session, polls)
+    for node, examination in zip(nodes, examinations, strict=True):
+        finding = _node_finding(node, examination)
+        if self_test and finding.figures:
+            measures = tuple(measure(node, examination))
+            is_ok = finding.ok and not any(each.is_worse for each in measures)
+            finding = finding._replace(ok=is_ok, measures=measures)
+        yield finding
 
 
 def _firmware(number: int) -> str:
@@ -92,21 +80,16 @@ def _gateway_finding(monitor: Monitor) -> Finding:
     return Finding(gateway.spec.name, True, text, figures)
 
 
-def _ask_status(monitor: Monitor, session: Session) -> None:
-    dispatcher = monitor.dispatchers[0]
-    for _ in range(_STATUS_TRIES):
-        slot = monitor.slot + 1
-        if session.is_joined and not session.health:
-            run_one(monitor.clock, dispatcher.listen(session.turns.start_ms(slot)))
-            run_one(monitor.clock, dispatcher.carry_out(session, Action.ASK_STATUS, slot))
-
-
-def _node_finding(session: Session, polls: list[Polled]) -> Finding:
-    node, status = session.node, session.health
-    assert status is None or isinstance(status, Status)
-    answered = [poll for poll in polls if poll.round_trip_ms is not None]
+def _node_finding(node: NodeSpec, examination: Examination) -> Finding:
+    session, status = examination.session, examination.status
+    polls = [each for each in examination.tries if each.action is Action.POLL]
+    answered = [poll.answer for poll in polls if isinstance(poll.answer, Polled)]
     if not answered:
-        text = f"It {session.trouble.text}" if session.trouble else _why_silent(node)
+        text = _why_silent(node)
+        if session.trouble and session.trouble is not SILENT:
+            text = f"It {session.trouble.text}"
+        elif session.firmware:
+            text = f"It joined, and then fell silent. {_POOR_LINK}"
         return Finding(node.name, False, text, {})
 
     last = answered[-1]
@@ -134,15 +117,14 @@ def _node_finding(session: Session, polls: list[Polled]) -> Finding:
         facts.append(_firmware(status.firmware))
 
     problems = []
-    if session.trouble:
+    if session.trouble and session.trouble is not SILENT:
         problems.append(f"It {session.trouble.text}")
+    if not examination.is_complete:
+        problems.append("It stopped answering before the end. Check its supply.")
     if session.firmware and session.firmware.warning:
         facts.append(f"but it {session.firmware.warning.removesuffix('.')}")
     if len(answered) < _POOR_DELIVERY * len(polls):
-        problems.append(
-            "Many polls fail: check the antennas, raise spreading_factor, or raise read_time if "
-            "the sensor is slow."
-        )
+        problems.append(f"Many polls fail. {_POOR_LINK}")
     # A board on USB with no cell fitted reads far lower than an empty one.
     if 2500 < (last.battery_mv or 0) < _LOW_BATTERY_MV:
         problems.append("Its battery is low.")

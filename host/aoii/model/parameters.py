@@ -44,6 +44,9 @@ RANGES = {
 }
 _WITHOUT_FLAG = ("slots_per_day", "max_silence")
 
+PLANNED_SUCCESS = 0.9
+"""The chance of a round trip that a plan counts on, unless it is told another."""
+
 
 def label(name: str) -> str:
     """A parameter as both Python and the command line spell it."""

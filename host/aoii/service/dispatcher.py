@@ -74,7 +74,7 @@ class Dispatcher:
             for session, action in self.scheduler.plan(slot):
                 yield from self.listen(session.turns.start_ms(slot))
                 # A call may have been answered meanwhile.
-                if session.next_action(slot) is action and self._is_in_time(session, slot):
+                if session.next_action(slot) is action and self.is_in_time(session, slot):
                     yield from self.carry_out(session, action, slot)
             # Slots that the host slept through are gone. They are not made up.
             slot = max(slot + 1, self._slots.at(self._clock.now_ms()))
@@ -142,7 +142,7 @@ class Dispatcher:
         self._take_events(session)
         return True
 
-    def _is_in_time(self, session: Session, slot: int) -> bool:
+    def is_in_time(self, session: Session, slot: int) -> bool:
         now_ms = self._clock.now_ms()
         if now_ms - session.turns.start_ms(slot) <= _LATEST_MS:
             return True
