@@ -4,7 +4,7 @@ Run: .venv/bin/python tools/bench_estimates.py [WORD ...]
 The words pick cases by name. Set SEED for other than 1.
 
 Each case is the testbed of `aoii init` with a few settings changed, and 20 changes a day. The
-report's figure is the monitor's tally, which it stores. The meter leaves out the minute after
+report's figure is the monitor's tally, which it stores. Both leave out the minute after
 power-on, which would weigh on a run of days far more than on a battery's life.
 """
 
@@ -34,6 +34,8 @@ NUMBER = {"states": None, "source": {"kind": "adc", "pin": 4, "tolerance": TOLER
 class Case(NamedTuple):
     days: int
     settings: dict[str, Any]
+    skipped_slots: int = 4
+    """What neither the meter nor the report counts."""
 
 
 CASES = {
@@ -42,7 +44,8 @@ CASES = {
     "a number": Case(5, NUMBER),
     "a watched pin": Case(15, PIN | {"mode": "watch"}),
     "watching in each slot": Case(1, {"mode": "watch", "sleep": "light"}),
-    "`symmetric`, with probes": Case(1, {"policy": "symmetric"}),
+    "`symmetric`, first day": Case(1, {"policy": "symmetric"}),
+    "`symmetric`, second day": Case(1, {"policy": "symmetric"}, DAY_SLOTS),
     "365 days on 1,000 mAh": Case(5, {"battery": {"mah": 1000, "days": 365}}),
     "365 days on 300 mAh": Case(20, {"battery": {"mah": 300, "days": 365}}),
     "365 days on 500 mAh, a number": Case(10, NUMBER | {"battery": {"mah": 500, "days": 365}}),
@@ -75,17 +78,23 @@ def compare(name: str, case: Case) -> None:
     node, slots = testbed.nodes[0], case.days * DAY_SLOTS
     with Bench.virtual(testbed, Channel(seed=SEED, success=SUCCESS)) as bench:
         if not node.synthetic:
-            bench.set_values("first", "state", truth(node, slots + 9).__getitem__)
-        before = bench.run(4)["first"].usage
+            bench.set_values(
+                "first", "state", truth(node, case.skipped_slots + slots + 5).__getitem__
+            )
+        before = bench.run(case.skipped_slots)["first"]
+        tally = bench.monitor.sessions["first"].battery.gauge.tally
+        tally.recent_ms = tally.recent_mah = tally.recent_closed_ms = 0
         score = bench.run(slots)["first"]
-        reported_ma = bench.monitor.sessions["first"].battery.gauge.tally.current_ma
-    assert before
+    assert before.usage
     assert score.usage
-    metered_ma = mean_current_ma(Hardware.of(node), score.usage.plus(before.times(-1)))
+    metered_ma = mean_current_ma(Hardware.of(node), score.usage.plus(before.usage.times(-1)))
     plan = planned(node)
     life_days = battery_days(metered_ma, node.battery.mah if node.battery else BATTERY_MAH)
-    errors = [f"{(each or 0) / metered_ma - 1:+.1%}" for each in (plan.current_ma, reported_ma)]
-    sends = f"{(score.polls + score.reports) / case.days:.0f} ({plan.polls_per_day:.0f})"
+    errors = [
+        f"{(each or 0) / metered_ma - 1:+.1%}" for each in (plan.current_ma, tally.current_ma)
+    ]
+    sent = score.polls + score.reports - before.polls - before.reports
+    sends = f"{sent / case.days:.0f} ({plan.polls_per_day:.0f})"
     cells = (name, str(case.days), sends, f"{metered_ma:.4f}", f"{life_days:.0f}", *errors)
     print(f"| {' | '.join(cells)} |", flush=True)
 
