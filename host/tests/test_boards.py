@@ -6,7 +6,7 @@ import pytest
 
 from aoii.config.boards import built_in_boards, read_boards
 from aoii.config.file import parse_testbed
-from aoii.config.hazards import hazards
+from aoii.config.hazards import Stops, hazards
 from aoii.config.table import Table
 from aoii.config.template import starter_text
 from aoii.errors import UserError
@@ -44,13 +44,13 @@ def test_a_board_that_has_another_use_for_an_inherited_vext_pin_has_no_vext():
         read(like="heltec-v3", cs=36, vext=36)
 
 
-def load(board, source, boards=None):
+def load(board, source, boards=None, **own):
     content = {
         "slot": "60s",
         "radio": {"region": "EU868"},
         "boards": boards or {},
         "gateways": {"hub": {"board": board}},
-        "nodes": {"door": {"id": 1, "board": board, "source": source}},
+        "nodes": {"door": {"id": 1, "board": board, "source": source} | own},
     }
     return parse_testbed(content)
 
@@ -73,7 +73,14 @@ def load(board, source, boards=None):
 def test_a_harmful_sensor_loads_with_a_warning(board, source, warning, stops_flash):
     loaded = load(board, {"kind": "pin"} | source)
     assert [warning in text for text in loaded.warnings] == [True]
-    assert [hazard.stops_flash for hazard in hazards(loaded.nodes[0])] == [stops_flash]
+    assert [hazard.stops is Stops.FLASHING for hazard in hazards(loaded.nodes[0])] == [stops_flash]
+
+
+def test_a_pin_that_cannot_wake_the_chip_may_be_flashed_and_only_free_ones_are_offered():
+    source = {"kind": "pin", "pin": 22}
+    (hazard,) = hazards(load("heltec-v2", source, mode="watch", sleep="deep").nodes[0])
+    assert hazard.stops is Stops.NOTHING
+    assert hazard.text.endswith("These free pins can: 2, 4, 12, 15, 25, 32, 33, 36, 37, 38, 39.")
 
 
 def test_a_harmful_pin_of_a_users_board_is_warned_of_on_a_gateway_too():

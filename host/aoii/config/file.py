@@ -5,9 +5,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from aoii.config.boards import WAKE_PINS, Profile, read_boards
+from aoii.config.boards import Profile, read_boards
 from aoii.config.broker import read_broker
-from aoii.config.hazards import free_wake_pins, hazards
+from aoii.config.hazards import Stops, hazards
 from aoii.config.learning import LEARNING_KEYS, PRICES, overridden_keys, read_learning
 from aoii.config.radio import REGIONS, read_radio
 from aoii.config.sensors import LONGEST_READ_MS, read_sensors
@@ -94,7 +94,10 @@ def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbe
     broker = read_broker(top.table("mqtt"), path.parent) if "mqtt" in top else None
     flashed: list[GatewaySpec | NodeSpec] = [*gateways.values(), *nodes]
     for spec in flashed:
-        top.warnings.extend(f"{path}: {hazard.text}" for hazard in hazards(spec))
+        for hazard in hazards(spec):
+            if hazard.stops is Stops.LOADING:
+                raise UserError(f"{path}: {hazard.text}")
+            top.warnings.append(f"{path}: {hazard.text}")
     testbed = Testbed(path, slot_ms, ports, tuple(nodes), broker, tuple(top.warnings))
     least_ms = shortest_slot_ms(testbed)
     if slot_ms < least_ms:
@@ -179,7 +182,6 @@ def _read_node(
         sleep_ma=table.number("sleep_ma", Range(0, 1000)) if "sleep_ma" in table else None,
     )
     _check_sensing(node, table)
-    _check_waking(node, table)
     return node
 
 
@@ -204,6 +206,9 @@ def _check_sensing(node: NodeSpec, table: Table) -> None:
             "has no value with a tolerance, so the picture is never wrong and the node is read on "
             "a timer. Give `tolerance` to the values that matter.",
         )
+    has_pin = any(each.kind == "pin" for each in node.sensors)
+    if node.every_change and not (has_pin and node.mode != "poll"):
+        table.warn("every_change", "does nothing here. It is for the pins of a node in mode watch.")
     if node.read_ms > LONGEST_READ_MS:
         table.refuse(
             key,
@@ -224,31 +229,6 @@ def _check_sensing(node: NodeSpec, table: Table) -> None:
             f"makes a packet last {radio.airtime_ms(length):.0f} ms, and {radio.region} allows "
             f"{dwell_ms}. {fewer}, or lower radio.spreading_factor.",
         )
-
-
-def _check_waking(node: NodeSpec, table: Table) -> None:
-    has_pin = any(each.kind == "pin" for each in node.sensors)
-    if node.every_change and not (has_pin and node.mode != "poll"):
-        table.warn("every_change", "does nothing here. It is for the pins of a node in mode watch.")
-    if node.sleep == "never":
-        return
-    able = WAKE_PINS[node.board["image"]]
-    for sensor in node.sensors:
-        own = (
-            table.table("sensors").table(sensor.name)
-            if "sensors" in table
-            else table.table("source")
-        )
-        if sensor.kind not in ("counter", "pin") or sensor.settings["pin"] in able:
-            continue
-        cause = f"is {sensor.settings['pin']}, which cannot wake the chip"
-        remedy = f"These pins can: {', '.join(map(str, free_wake_pins(node.board)))}."
-        if sensor.kind == "counter":
-            own.refuse("pin", f"{cause}, so pulses would go uncounted in sleep. {remedy}")
-        if node.watches_pins or node.every_change:
-            own.warn(
-                "pin", f"{cause}, so the node wakes in each slot and misses brief changes. {remedy}"
-            )
 
 
 def _check_ports_differ(gateways: tuple[GatewaySpec, ...], top: Table) -> None:

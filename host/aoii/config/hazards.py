@@ -1,10 +1,11 @@
-"""Settings that can crash a board, cut it off or spoil its readings, but that 0.1 accepted.
+"""Settings that can crash a board, cut it off or spoil its readings, and how far each is let go.
 
-A file with one still loads, with a warning, so that boards which are flashed keep their monitor.
-Only `aoii flash` refuses it.
+Most only stop `aoii flash`. A file with one still loads, with a warning, so that boards which
+version 0.1 flashed keep their monitor. A pin that cannot work at all is refused in `boards.py`.
 """
 
 from collections.abc import Iterator
+from enum import IntEnum
 from typing import NamedTuple
 
 from aoii.config.boards import FIRST_INPUT_ONLY_PIN, WAKE_PINS, Profile, pin_keys
@@ -16,35 +17,37 @@ _LINEAR_MV = (150, 2450)
 _S3_FULL_SCALE_MV = 3100
 
 
+class Stops(IntEnum):
+    """What a hazard stops. Each includes those before it, and all else gives a warning."""
+
+    NOTHING = 0
+    FLASHING = 1
+    LOADING = 2
+
+
 class Hazard(NamedTuple):
     text: str
-    stops_flash: bool = True
+    stops: Stops = Stops.FLASHING
 
 
 def hazards(spec: GatewaySpec | NodeSpec) -> Iterator[Hazard]:
     board = spec.board
     if not board:  # a wired node need not say what it is
         return
-    is_node = isinstance(spec, NodeSpec)
-    owner = f"{'node' if is_node else 'gateway'} {spec.name!r}"
+    owner = f"{'node' if isinstance(spec, NodeSpec) else 'gateway'} {spec.name!r}"
     for key in pin_keys(board):
         if harm := harm_of_pin(board, board[key]):
             yield Hazard(f"The board of {owner} has {key} on pin {board[key]}, {harm}")
-    for sensor in spec.sensors if isinstance(spec, NodeSpec) else ():
-        for text, stops_flash in _sensor_hazards(sensor, board):
-            yield Hazard(f"Sensor {sensor.name!r} of {owner} {text}", stops_flash)
+    if isinstance(spec, NodeSpec):
+        for sensor in spec.sensors:
+            for text, stops in (*_sensor_hazards(sensor, board), *_waking_hazards(sensor, spec)):
+                yield Hazard(f"Sensor {sensor.name!r} of {owner} {text}", stops)
 
 
 def pins_in_use(spec: GatewaySpec | NodeSpec) -> set[int]:
     sensors = spec.sensors if isinstance(spec, NodeSpec) else ()
     pins = {spec.board[key] for key in pin_keys(spec.board)}
     return pins.union(*map(_pins_of, sensors))
-
-
-def free_wake_pins(board: Profile) -> list[int]:
-    """The pins that can wake the chip, and that the board has no other use for."""
-    taken = {board[key] for key in pin_keys(board)}.union(board.get("reserved_radio", ()))
-    return [pin for pin in sorted(WAKE_PINS[board["image"]] - taken) if not harm_of_pin(board, pin)]
 
 
 def _pins_of(sensor: SensorSpec) -> list[int]:
@@ -85,5 +88,21 @@ def _sensor_hazards(sensor: SensorSpec, board: Profile) -> Iterator[Hazard]:
             f"has an edge at {outside[-1]:g} mV, but the ADC is only linear from {least_mv} to "
             f"{most_mv:,} mV. Move the edge, or divide the voltage.",
             # An S3's ADC reads further, if less truly.
-            stops_flash=not is_s3 or outside[-1] > _S3_FULL_SCALE_MV,
+            Stops.NOTHING if is_s3 and outside[-1] <= _S3_FULL_SCALE_MV else Stops.FLASHING,
         )
+
+
+def _waking_hazards(sensor: SensorSpec, node: NodeSpec) -> Iterator[Hazard]:
+    board, pin = node.board, sensor.settings.get("pin")
+    able = WAKE_PINS[board["image"]]
+    if node.sleep == "never" or pin in able:
+        return
+    unused = able - pins_in_use(node) - {*board.get("reserved_radio", ())}
+    free = ", ".join(str(each) for each in sorted(unused) if not harm_of_pin(board, each))
+    cause, remedy = f"is on pin {pin}, which cannot wake the chip", f"These free pins can: {free}."
+    if sensor.kind == "counter":
+        # `sleep` changes over the air, so stopping `flash` would not be enough.
+        yield Hazard(f"{cause}, so pulses would go uncounted in sleep. {remedy}", Stops.LOADING)
+    elif sensor.kind == "pin" and (node.watches_pins or node.every_change):
+        effect = "the node wakes in each slot and misses brief changes"
+        yield Hazard(f"{cause}, so {effect}. {remedy}", Stops.NOTHING)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aoii.config.bytecode import firmware_files, firmware_sources
-from aoii.config.hazards import hazards
+from aoii.config.hazards import Stops, hazards
 from aoii.config.keys import ensure_keys
 from aoii.config.settings import board_files
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
@@ -41,7 +41,7 @@ class FlashJob:
 
     def __post_init__(self) -> None:
         for hazard in hazards(self.spec):
-            if hazard.stops_flash:
+            if hazard.stops >= Stops.FLASHING:
                 raise UserError(f"{hazard.text} Nothing was flashed.")
 
     def steps(self) -> list[str]:
