@@ -1,6 +1,7 @@
 """`aoii monitor`"""
 
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -76,7 +77,9 @@ def command(
         raise UserError("--json prints one object and --json-lines many. Give one of them.")
     if not simulation:
         refuse_unless_simulated("speed")
-    testbed = load_testbed(testbed_path, settings | {"slot": slot_ms and f"{slot_ms}ms"}, port)
+    overrides = settings | {"slot": slot_ms and f"{slot_ms}ms"}
+    load = partial(load_testbed, testbed_path, overrides, port)
+    testbed = load()
     shown = {"json_lines": json_lines}
 
     with ExitStack() as cleanup:
@@ -89,14 +92,20 @@ def command(
         else:
             monitor = _real_monitor(testbed, slots, cleanup)
             store_path = store_path or testbed_path.with_suffix(".db")
-            service = Service(monitor, store_path, wanted_outputs(testbed, shown), fresh=fresh)
+            outputs = wanted_outputs(testbed, shown)
+            service = Service(monitor, store_path, outputs, lambda: _keyed(load()), fresh=fresh)
         with service.stopped_by_signals():
             scores = service.run(slots)
     _conclude(service, scores, as_json)
 
 
-def _real_monitor(testbed: "Testbed", horizon: int | None, cleanup: ExitStack) -> "Monitor":
+def _keyed(testbed: "Testbed") -> tuple["Testbed", dict[int, bytes]]:
     from aoii.config.keys import load_keys
+
+    return testbed, load_keys(testbed)
+
+
+def _real_monitor(testbed: "Testbed", horizon: int | None, cleanup: ExitStack) -> "Monitor":
     from aoii.devices.ports import gateway_port
     from aoii.service.monitor import Monitor
     from aoii.store.locks import lock_network_port
@@ -109,7 +118,7 @@ def _real_monitor(testbed: "Testbed", horizon: int | None, cleanup: ExitStack) -
             cleanup.enter_context(lock_network_port(url))
         return Port(url)
 
-    monitor = Monitor(testbed, load_keys(testbed), RealClock(), port_of, horizon=horizon)
+    monitor = Monitor(*_keyed(testbed), RealClock(), port_of, horizon=horizon)
     return cleanup.enter_context(monitor)
 
 

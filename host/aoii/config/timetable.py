@@ -6,6 +6,8 @@ when to listen. Gateways on one frequency split the slot between them.
 """
 
 import math
+from collections import Counter
+from itertools import pairwise
 
 from aoii.config.radio import REGIONS
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
@@ -60,6 +62,34 @@ def offsets_ms(testbed: Testbed, gateway: GatewaySpec) -> dict[int, int]:
         offsets |= {node.id: offset_ms + is_centred * spare_ms // 2 for node in nodes[first:end]}
         offset_ms += turns_ms[first] + spare_ms
     return offsets
+
+
+def free_offset_ms(
+    testbed: Testbed, node: NodeSpec, offsets: dict[NodeSpec, int], wanted_ms: int | None = None
+) -> int | None:
+    """A place for one more turn, where none of the turns at `offsets` has to move.
+
+    It is `wanted_ms` if that will do, or else the middle of the widest gap, or else the lane with
+    the fewest nodes that is long enough. It is None if there is no such lane.
+    """
+    sharing = _sharing(testbed, node.gateway)
+    share_ms, needed_ms = testbed.slot_ms // len(sharing), turn_ms(node)
+    start_ms = sharing.index(node.gateway) * share_ms
+    offsets = {other: at_ms for other, at_ms in offsets.items() if other.gateway is node.gateway}
+    ends_ms = {start_ms: start_ms}
+    for other, at_ms in offsets.items():
+        ends_ms[at_ms] = max(ends_ms.get(at_ms, 0), at_ms + turn_ms(other))
+    crowds, gaps, lanes = Counter(offsets.values()), [], []
+    for at_ms, next_ms in pairwise([*sorted(ends_ms), start_ms + share_ms]):
+        if next_ms - ends_ms[at_ms] >= needed_ms:
+            gaps.append(range(ends_ms[at_ms], next_ms - needed_ms + 1))
+        if crowds[at_ms] and next_ms - at_ms >= needed_ms:
+            lanes.append(at_ms)
+    if wanted_ms is not None and any(wanted_ms in places for places in (lanes, *gaps)):
+        return wanted_ms
+    if widest := max(gaps, key=len, default=None):
+        return widest[len(widest) // 2]
+    return min(lanes, key=crowds.__getitem__, default=None)
 
 
 def _sharing(testbed: Testbed, gateway: GatewaySpec) -> list[GatewaySpec]:

@@ -63,6 +63,7 @@ class Scheduler:
         self._polls = 0
         self._polls_at_claim: dict[Session, int] = {}
         self._claim_slots: dict[Session, int] = {}
+        self._favoured: set[Session] = set()
         # When each node's own duty cycle will have made up for what it has sent.
         self._repaid_slots: dict[Session, float] = {}
         self._is_overspent: dict[Session, bool] = {}
@@ -71,10 +72,23 @@ class Scheduler:
     def serve(self, sessions: list[Session]) -> None:
         """Shares the channel among these sessions from now on."""
         self._sessions = sessions
+        self._favoured &= {*sessions}
+        for claims in (self._polls_at_claim, self._claim_slots):
+            for gone in claims.keys() - sessions:
+                del claims[gone]
         self._lanes: dict[int, list[Session]] = defaultdict(list)
         for session in sessions:
             self._lanes[session.turns.offset_ms].append(session)
         self._shared_lanes = [lane for lane in self._lanes.values() if len(lane) > 1]
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether the duty cycle leaves no airtime for a poll in the next slot."""
+        return self._credit_ms + self._credit_per_slot_ms < self._airtime_ms[Action.POLL]
+
+    def favour(self, session: Session) -> None:
+        """Puts a node's next poll before those that go by index, since a user waits for it."""
+        self._favoured.add(session)
 
     def plan(self, slot: int) -> list[Claim]:
         """What to begin in this slot, in the order of the nodes' turns."""
@@ -92,6 +106,7 @@ class Scheduler:
             self._credit_ms -= self._airtime_ms[action]
             lanes[session.turns.offset_ms] = session, action
             self._polls_at_claim.pop(session, None)
+            self._favoured.discard(session)
             waited_slots = slot - self._claim_slots.pop(session, slot)
             if action is Action.POLL:
                 if session.sleeps and not session.estimate.misses:
@@ -179,7 +194,8 @@ class Scheduler:
             return 2 + bool(estimate.misses), waited_slots
         passed_over = self._polls - self._polls_at_claim.setdefault(session, self._polls)
         is_new = estimate.last_reading is None and estimate.misses < _FORGIVEN_MISSES
-        if is_new or passed_over > _STARVATION_ROUNDS * len(self._sessions):
+        is_starved = passed_over > _STARVATION_ROUNDS * len(self._sessions)
+        if is_new or is_starved or session in self._favoured:
             return 1, passed_over
         index = estimate.learner.index(slot)
         if estimate.misses > _FORGIVEN_MISSES:

@@ -112,14 +112,14 @@ class Session:
         self.battery = Steward(node, slots.slot_ms)
         self.battery.steer(estimate.learner)
         self._peer = Peer(node.id, node_key)
-        self._expected = Expected.of(node)
+        self.expected = Expected.of(node)
         self._slots = slots
         self._backoff_slots = longest_backoff_slots(slots.slot_ms)
         self._is_trusted = False  # whether readings under the present key mean what the file says
         self._is_hurried = True  # whether to poll at once, whatever the policy says
         self._listens_from_slot = 0
         self._failed_joins = self._unjoined_slot = self._orders = 0
-        self._tuner = Tuner(node, self._expected.tuning)
+        self._tuner = Tuner(node, self.expected.tuning)
         self._waits_slots = (1, 1)  # the last two given, since the node may have missed the last
         self._answered: tuple[int, Contact] | None = None  # the last uplink's slot, and its contact
         self._awake_steps: int | None = None
@@ -197,6 +197,12 @@ class Session:
         if self.state is State.POLLED and not self.speaks_first and self.due_slot is not None:
             return max(self.due_slot, self._listens_from_slot)
         return None
+
+    def next_chance_slot(self, slot: int) -> int:
+        """The first slot after this one in which a node that has joined can give a reading."""
+        if self.sleeps and self.state in (State.BOOKED, State.WATCHING) and self.due_slot:
+            return self.due_slot
+        return max(slot + 1, self._listens_from_slot)
 
     # What the host begins
 
@@ -371,10 +377,10 @@ class Session:
         return Request(join, self._peer.offer(join), slot, now, timeout_ms)
 
     def _joined(self, frame: frames.Accept | frames.Welcome, slot: int, now: Now) -> None:
-        known, firmware = self.firmware, judge_firmware(self.node, self._expected, frame)
+        known, firmware = self.firmware, judge_firmware(self.node, self.expected, frame)
         self.firmware = firmware
         self.join_slot = self._listens_from_slot = slot + 1
-        self._orders, self._tuner = 0, Tuner(self.node, self._expected.tuning)
+        self._orders, self._tuner = 0, Tuner(self.node, self.expected.tuning)
         self._is_trusted, self._answered, self._awake_steps = False, None, None
         if firmware.mismatch:
             self._fire(Trigger.WIRING_DIFFERS)

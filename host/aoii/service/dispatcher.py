@@ -46,6 +46,11 @@ class Dispatcher:
     def is_cut_off(self) -> bool:
         return self.delivery in (Delivery.NO_GATEWAY, Delivery.RADIO_FAULT)
 
+    def set_sessions(self, sessions: list[Session]) -> None:
+        """Serves these from now on. An exchange that another has under way comes to nothing."""
+        self.sessions = {session.node.id: session for session in sessions}
+        self.scheduler.serve(sessions)
+
     def join_all(self, patience_ms: int) -> Task[None]:
         """Joins the nodes before the first slot. One that does not answer is tried in its turns."""
         self._check_gateway()
@@ -124,7 +129,7 @@ class Dispatcher:
         """Makes one request, and says whether it went on the air."""
         lease_slots = 0 if is_planned else self.scheduler.lease_for_caller()
         request = session.begin(action, self._now(), slot, lease_slots)
-        if request is None:
+        if request is None or not self._serves(session):
             return False
         if not is_planned:
             self.scheduler.charge(request.packet)
@@ -136,11 +141,14 @@ class Dispatcher:
                 request.packet, request.timeout_ms, partial(session.open_answer, request)
             )
             answer = (frame, self._heard(packet)) if frame and packet else None
-        if not self._was_sent(delivery):
+        if not (self._was_sent(delivery) and self._serves(session)):
             return False
         session.conclude(request, self._now(), answer)
         self._take_events(session)
         return True
+
+    def _serves(self, session: Session) -> bool:
+        return self.sessions.get(session.node.id) is session
 
     def is_in_time(self, session: Session, slot: int) -> bool:
         now_ms = self._clock.now_ms()

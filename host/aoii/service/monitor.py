@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any, Self, TypeVar
 
-from aoii.config.spec import GatewaySpec, Testbed
+from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.config.timetable import offsets_ms
 from aoii.core.estimate import Estimate
 from aoii.core.events import Event, Notice
@@ -45,6 +45,7 @@ class Monitor:
         slots: Slots | None = None,
     ) -> None:
         self.testbed = testbed
+        self.keys = keys
         self.clock = clock
         self.horizon = horizon
         self.slots = slots or Slots(testbed.slot_ms)
@@ -55,15 +56,13 @@ class Monitor:
         self.sessions: dict[str, Session] = {}
         self.dispatchers: list[Dispatcher] = []
         self.next_slot = 0
+        self.requests_ms: list[tuple[str, float]] = []
+        """Which nodes users have lately asked for a reading, and when."""
         self._events: list[Event] = []
         self._inbox: SimpleQueue[tuple[Command[Any], Future[Any]]] = SimpleQueue()
         for spec in testbed.gateways:
-            offsets, sessions = offsets_ms(testbed, spec), []
-            for node in testbed.nodes_of(spec):
-                estimate = Estimate(node, make_node_learner(node, testbed.slot_ms, horizon))
-                sessions.append(
-                    Session(node, keys[node.id], estimate, self.slots, offsets[node.id])
-                )
+            offsets, nodes = offsets_ms(testbed, spec), testbed.nodes_of(spec)
+            sessions = [self.make_session(each, keys[each.id], offsets[each.id]) for each in nodes]
             if sessions:
                 gateway = Gateway(spec, port_of(spec), clock)
                 self.dispatchers.append(
@@ -98,11 +97,31 @@ class Monitor:
     def tell(self, subject: str, text: str, is_trouble: bool = False) -> None:
         self._events.append(Notice(subject, text, is_trouble, self.clock.unix_ms()))
 
+    def make_session(self, node: NodeSpec, key: bytes, offset_ms: int) -> Session:
+        estimate = Estimate(node, make_node_learner(node, self.slots.slot_ms, self.horizon))
+        return Session(node, key, estimate, self.slots, offset_ms)
+
+    def dispatcher_of(self, session: Session) -> Dispatcher:
+        return next(each for each in self.dispatchers if each.gateway.spec is session.node.gateway)
+
+    def suspend(self, sessions: list[Session]) -> None:
+        """Stops serving these, and publishes the last of them. They stay in the status."""
+        for each in self.dispatchers:
+            each.set_sessions([kept for kept in each.sessions.values() if kept not in sessions])
+        self.flush()
+
+    def adopt(self, testbed: Testbed, keys: dict[int, bytes], new: list[Session]) -> None:
+        """Goes on with a testbed of the same gateways. Nodes that are not `new` go on as before."""
+        by_id = {each.node.id: each for each in (*self.sessions.values(), *new)}
+        self.testbed, self.keys = testbed, keys
+        self.sessions = {node.name: by_id[node.id] for node in testbed.nodes}
+        for each in self.dispatchers:
+            each.set_sessions([by_id[node.id] for node in testbed.nodes_of(each.gateway.spec)])
+
     def vouches_for(self, name: str) -> bool:
         """Whether the values held for a node are as good as its policy means them to be."""
         session = self.sessions[name]
-        dispatcher = next(each for each in self.dispatchers if session.node.id in each.sessions)
-        if dispatcher.is_cut_off or self.slots.origin_ms is None:
+        if self.dispatcher_of(session).is_cut_off or self.slots.origin_ms is None:
             return False
         return session.is_current(self.slot)
 

@@ -22,11 +22,13 @@ from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
 from aoii.config.spec import Testbed
 from aoii.core.events import Contact, Event, Notice
 from aoii.core.score import Score, Scorer
+from aoii.core.session import Session
 from aoii.core.truth import World, known_truth
 from aoii.errors import UserError
 from aoii.service.monitor import Command, Monitor, Stopped
+from aoii.service.reload import Change, Loader, Reloader
 from aoii.service.status import Status, status_of
-from aoii.store.recorder import Recorder, Snapshot
+from aoii.store.recorder import Recalled, Recorder, Snapshot
 from aoii.store.runs import Progress
 from aoii.store.store import Store
 
@@ -64,6 +66,13 @@ class Output:
 
     def close(self) -> None:
         """Is called last, if `open` succeeded."""
+
+
+class _Job(NamedTuple):
+    """Something for the store's thread to do, once all that led to `status` is stored."""
+
+    do: Callable[[], None]
+    status: Status
 
 
 class _Batch(NamedTuple, Generic[T]):
@@ -147,11 +156,15 @@ class Service:
         monitor: Monitor,
         store_path: Path,
         outputs: Sequence[Output] = (),
+        load: Loader | None = None,
         *,
         fresh: bool = False,
         world: World | None = None,
     ) -> None:
-        """If `fresh`, no learner starts from earlier runs. Simulated boards have a `world`."""
+        """Without `load`, there is nothing to reload.
+
+        If `fresh`, no learner starts from earlier runs. Simulated boards have a `world`.
+        """
         self.run_id: int | None = None
         """The number of this run in the store, once it has begun."""
         self._fresh = fresh
@@ -161,6 +174,8 @@ class Service:
         self.store_path = store_path
         self.status = status_of(monitor)
         """The latest status whose readings are all in the store."""
+        self.can_reload = load is not None
+        self._reloader = Reloader(monitor, load, self._begin_change)
         self._newest = self.status
         self._outputs = outputs
         self._feeds: list[_Feed] = []
@@ -169,6 +184,13 @@ class Service:
 
     def submit(self, command: Command[T]) -> Future[T]:
         return self.monitor.submit(command)
+
+    def reload(self) -> Future[str]:
+        """Reads the testbed file anew. Any thread may call this, and so may a signal handler.
+
+        The result is a sentence on what changed, or a `UserError`. Either is also a notice.
+        """
+        return self._reloader.request()
 
     def unix_ms(self) -> int:
         """The monitor's wall clock, which in a simulation is not the computer's."""
@@ -191,6 +213,7 @@ class Service:
         """Monitors for that many slots, or until stopped. Returns each node's score."""
         monitor = self.monitor
         with ExitStack() as cleanup, suppress(Stopped):
+            cleanup.callback(self._reloader.close)
             store = cleanup.enter_context(Store(self.store_path, self._world is not None))
             monitor.connect()
             # Only now, so that a monitor that finds no board leaves no empty store.
@@ -202,6 +225,7 @@ class Service:
             monitor.join()
             for scorer in self._scorers.values():
                 scorer.first_slot = monitor.next_slot
+            self._reloader.start()
             monitor.run(slots)
         if self._failure:
             raise self._failure
@@ -209,7 +233,10 @@ class Service:
 
     @contextmanager
     def stopped_by_signals(self) -> Iterator[None]:
-        """In this block Ctrl-C and SIGTERM stop the run cleanly. A second signal does not wait."""
+        """In this block Ctrl-C and SIGTERM stop the run cleanly, and SIGHUP reloads.
+
+        A second signal to stop does not wait.
+        """
         signals = []
 
         def stop(number: int, _: object) -> None:
@@ -219,6 +246,8 @@ class Service:
             self.stop()
 
         before = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM)}
+        if self.can_reload and hasattr(signal, "SIGHUP"):
+            before[signal.SIGHUP] = signal.signal(signal.SIGHUP, lambda *_: self.reload())
         try:
             yield
         finally:
@@ -234,9 +263,7 @@ class Service:
         if recorder.resumed:
             monitor.tell("The monitor", _resumption(self.run_id, recorder.resumed))
         for name, session in sessions.items():
-            start = session.chain.start if session.chain else None
-            truth = known_truth(session.node, start, self._world)
-            self._scorers[name] = Scorer(session.node, truth, first_slot=math.inf)
+            self._scorers[name] = self._scorer(session, first_slot=math.inf)
         self.status = self._newest = status_of(monitor)
         for output in self._outputs:
             output.open(self)
@@ -256,6 +283,33 @@ class Service:
         if len(self._writer.backlog) > MOST_UNSTORED_EVENTS:
             self.fail(UserError(f"{self.store_path}: the disk does not keep up. Use another."))
 
+    def _begin_change(self, change: Change, done: Callable[[], None]) -> None:
+        """Runs in the radio loop. Only the nodes that change wait while the store is read."""
+        monitor, recorder = self.monitor, self._recorder
+
+        def recall() -> None:  # in the store's thread, once the ending sessions are stored
+            recorder.end_parts(change.ending, self._progress(ended), ended.unix_ms)
+            recalled = recorder.recall(change.beginning)
+            monitor.submit(lambda _: adopt(recalled))
+
+        def adopt(recalled: list[Recalled]) -> None:  # in the radio loop again
+            for subject, text in recorder.follow(recalled, monitor.now()):
+                monitor.tell(subject, text, is_trouble=True)
+            monitor.adopt(change.testbed, change.keys, change.beginning)
+            scorers = {s.node.name: self._scorer(s, monitor.slot + 1) for s in change.beginning}
+            self._newest = status_of(monitor)
+            self._writer.put([_Job(lambda: swap(scorers), self._newest)], self._newest)
+            done()
+
+        def swap(scorers: dict[str, Scorer]) -> None:  # in the store's thread
+            recorder.begin_parts(change.beginning)
+            scorers = self._scorers | scorers
+            self._scorers = {node.name: scorers[node.name] for node in change.testbed.nodes}
+
+        monitor.suspend(change.ending)
+        ended = self._newest
+        self._writer.put([*recorder.release(change.ending), _Job(recall, ended)], ended)
+
     def _finish_storing(self) -> None:
         self.monitor.flush()
         self._writer.put(self._recorder.all_snapshots(), self._newest)
@@ -271,16 +325,31 @@ class Service:
         firmware |= {each.gateway.name: each.firmware for each in status.gateways}
         return Progress(status.slot, first_slots, firmware)
 
-    def _store(self, batch: _Batch[Event | Snapshot]) -> None:
-        events = self._recorder.write(
-            batch.items, batch.status.unix_ms, self._progress(batch.status)
-        )
+    def _store(self, batch: _Batch[Event | Snapshot | _Job]) -> None:
+        events: list[Event] = []
+        records: list[Event | Snapshot] = []
+
+        def commit(status: Status) -> None:
+            for event in self._recorder.write(records, status.unix_ms, self._progress(status)):
+                events.append(event)
+                if isinstance(event, Contact):
+                    self._scorers[event.node.name].add(event)
+            records.clear()
+
+        for item in batch.items:
+            if isinstance(item, _Job):
+                commit(item.status)
+                item.do()
+            else:
+                records.append(item)
+        commit(batch.status)
         self.status = batch.status
         for feed in self._feeds:
             feed.worker.put(events, batch.status)
-        for event in events:
-            if isinstance(event, Contact) and event.node.name in self._scorers:
-                self._scorers[event.node.name].add(event)
+
+    def _scorer(self, session: Session, first_slot: float) -> Scorer:
+        start = session.chain.start if session.chain else None
+        return Scorer(session.node, known_truth(session.node, start, self._world), first_slot)
 
 
 def _resumption(run_id: int, names: list[str]) -> str:

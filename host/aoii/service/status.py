@@ -70,6 +70,7 @@ def status_of(monitor: Monitor, before: Status | None = None, news: Collection[s
     nodes = {}
     for name, session in monitor.sessions.items():
         old = before.nodes.get(name) if before else None
+        old = old if old and old.node is session.node else None
         if old and not is_stale and name not in news:
             nodes[name] = old
             continue

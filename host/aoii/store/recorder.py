@@ -37,8 +37,21 @@ class Snapshot(NamedTuple):
     matrix: list[list[float]] | None = None
 
 
+class Recalled(NamedTuple):
+    """A session that has been given what was stored."""
+
+    session: Session
+    unsaved: int
+    """How many contacts its learner has had since its stored snapshot."""
+    is_sound: bool
+    """False if that snapshot was damaged."""
+
+
 class Recorder:
-    """Once a run has resumed, only `write` touches the store, and only the rest the sessions."""
+    """Once a run has resumed, what touches the store belongs to the store's thread.
+
+    `follow`, `release` and the taking of snapshots belong to the radio loop.
+    """
 
     def __init__(
         self,
@@ -70,33 +83,65 @@ class Recorder:
         Yields the subject and the text of each warning.
         """
         self._skew_ms = now.unix_ms - now.ms
-        for session in sessions:
-            node = session.node
-            self._sessions[node.id] = session
-            self._series[node.id] = self._store.series(node, self._slots.slot_ms)
-            if tally := self._store.tally(node.id):
-                session.battery.resume(tally, session.estimate.learner)
-            if not self._resume_estimate(session, _RELEARNED_CONTACTS // len(sessions)):
-                yield (
-                    node.name,
-                    "has a stored learner that cannot be read. It learns again from its polls.",
-                )
-            session.battery.continue_from(session.estimate.last_heard)
-            session.resume()
+        recalled = self.recall(sessions)
         lasts = [session.estimate.last for session in sessions if session.estimate.last]
         if warning := self._resume_slots(max(lasts, key=lambda c: c.slot, default=None), now):
             yield "The computer's clock", warning
+        yield from self.follow(recalled, now)
+        with self._store.transaction():
+            self.log = RunLog(self._store, self._slots.slot_ms, now.unix_ms, self._world)
+        self.begin_parts(sessions)
+
+    def recall(self, sessions: list[Session]) -> list[Recalled]:
+        """Gives sessions that are not yet being served what was stored for their nodes."""
+        recalled = []
         for session in sessions:
+            node = session.node
+            self._series[node.id] = self._store.series(node, self._slots.slot_ms)
+            if tally := self._store.tally(node.id):
+                session.battery.resume(tally, session.estimate.learner)
+            recalled.append(self._resume_estimate(session, _RELEARNED_CONTACTS // len(sessions)))
+            session.battery.continue_from(session.estimate.last_heard)
+            session.resume()
+        return recalled
+
+    def follow(self, recalled: list[Recalled], now: Now) -> Iterator[tuple[str, str]]:
+        """Takes snapshots of these sessions from now on. Yields warnings, as `resume` does."""
+        for session, unsaved, is_sound in recalled:
+            self._sessions[session.node.id], self._unsaved[session.node.id] = session, unsaved
             # A synthetic source stands still between runs, so that no long pause must be walked.
             if session.chain and self._slots.origin_ms is not None:
                 state = session.estimate.values[0] or 0
                 session.chain.restart(self._slots.at(now.ms) - 1, int(state))
+            if not is_sound:
+                yield (
+                    session.node.name,
+                    "has a stored learner that cannot be read. It learns again from its polls.",
+                )
+
+    def release(self, sessions: list[Session]) -> list[Snapshot]:
+        """Takes the last snapshots of these sessions."""
+        node_ids = [session.node.id for session in sessions]
+        snapshots = self._snapshots(node_ids, 1)
+        for node_id in node_ids:
+            del self._sessions[node_id], self._unsaved[node_id]
+        return snapshots
+
+    def begin_parts(self, sessions: list[Session]) -> None:
+        """Records that these sessions, which are being followed, take part in the run."""
         with self._store.transaction():
-            self.log = RunLog(self._store, self._slots.slot_ms, now.unix_ms, self._world)
             for session in sessions:
-                node = session.node
-                is_resumed = node.name in self.resumed
-                self.log.add(session, self._series[node.id], is_resumed, self._forgotten[node.id])
+                node, series = session.node, self._series[session.node.id]
+                self.log.add(session, series, node.name in self.resumed, self._forgotten[series])
+
+    def end_parts(self, sessions: list[Session], progress: Progress, unix_ms: int) -> None:
+        """Records that these sessions leave the run, which has come so far."""
+        with self._store.transaction():
+            self._advance(progress, unix_ms)
+            for session in sessions:
+                self.log.remove(session.node.id)
+        leaving = {session.node.name for session in sessions}
+        self.resumed = [name for name in self.resumed if name not in leaving]
 
     def snapshots_due(self, events: list[Event]) -> list[Snapshot]:
         """Counts these events' contacts, and takes the snapshots that they make due."""
@@ -166,18 +211,17 @@ class Recorder:
             self._unsaved[node_id] = 0
         return snapshots
 
-    def _resume_estimate(self, session: Session, most_contacts: int) -> bool:
-        """Says False if the stored learner was damaged."""
+    def _resume_estimate(self, session: Session, most_contacts: int) -> Recalled:
         node, estimate, store = session.node, session.estimate, self._store
         series, slot_ms = self._series[node.id], self._slots.slot_ms
-        saved, restored_slot, is_sound = store.learner(series), None, True
+        saved, restored_slot, unsaved, is_sound = store.learner(series), None, 0, True
         forgotten_slot = store.forgotten_slot(series)
         for contact in store.contacts(series, node, store.slot_before_last(series, 1) - 1):
             # Even a fresh run must go on after this one.
             estimate.last = contact
-        if self._fresh and estimate.last:
+        if self._fresh and estimate.last and series not in self._forgotten:
             forgotten_slot = estimate.last_slot
-        self._forgotten[node.id] = forgotten_slot
+        self._forgotten[series] = forgotten_slot
         after_slot = -1 if forgotten_slot is None else forgotten_slot
         if estimate.last_slot > after_slot:
             self.resumed.append(node.name)
@@ -206,10 +250,10 @@ class Recorder:
             estimate.remember(contact)
             if contact.slot > learned_slot:
                 estimate.learn(contact, contact.threshold or 1)
-                self._unsaved[node.id] += 1
+                unsaved += 1
         if restored_slot is None:
             estimate.learner.restart_budget()
-        return is_sound
+        return Recalled(session, unsaved, is_sound)
 
     def _resume_slots(self, last: Contact | None, now: Now) -> str | None:
         """Slot numbers run on by the wall clock if that can be believed, and always go forward."""

@@ -1,0 +1,263 @@
+"""Read now and reload, on simulated boards and their clock."""
+
+import copy
+import math
+import os
+import signal
+import sqlite3
+import threading
+from concurrent.futures import wait
+from contextlib import closing
+
+import pytest
+
+from aoii.config.file import parse_testbed
+from aoii.core.events import Contact, Notice
+from aoii.errors import UserError
+from aoii.service import commands, reload
+from aoii.service.commands import read_now
+from aoii.service.monitor import Monitor
+from aoii.service.service import Output, Service
+from aoii.store.recorder import Recorder
+
+SLOT_MS = 60_000
+SLEEPER = {"sleep": "deep", "period": 12}
+WATCHER = {"mode": "watch", "policy": "markov", "poll_cost": 0}
+STILL = {"states": 2, "source": {"kind": "pin", "pin": 4}}
+
+
+class Run(Output):
+    """A service on the boards of `flashed`, whose file holds the nodes in `served` at first."""
+
+    def __init__(self, rig, flashed, served, path):
+        self.rig, self.file, self.path = rig, copy.deepcopy(flashed), path
+        self.file["nodes"] = {name: self.file["nodes"][name] for name in served or flashed["nodes"]}
+        self.events, self.answers = [], []
+        rig.start()
+        self.monitor = Monitor(*self.load(), rig.clock, rig.port_of, slots=rig.slots)
+        self.service = Service(self.monitor, path, [self], self.load)
+
+    def load(self):
+        return parse_testbed(copy.deepcopy(self.file), origin="testbed.toml"), dict(self.rig.keys)
+
+    def show(self, event):
+        self.events.append(event)
+
+    def at(self, slot, action):
+        self.rig.agenda.at((slot + 0.5) * self.rig.testbed.slot_ms, action)
+
+    def read_at(self, slot, name):
+        self.at(slot, lambda: self.answers.append(self.service.submit(read_now(name))))
+
+    def reload_at(self, slot, edit=lambda file: None):
+        """The simulated clock is held back meanwhile, since the threads take real time."""
+
+        def begin():
+            edit(self.file)
+            self.answers.append(self.service.reload())
+
+        self.rig.clock.pace(math.inf, lambda: not all(each.done() for each in self.answers))
+        self.at(slot, begin)
+
+    def run(self, slots):
+        with self.monitor:
+            return self.service.run(slots)
+
+    def contacts(self, name):
+        return [e for e in self.events if isinstance(e, Contact) and e.node.name == name]
+
+    @property
+    def notices(self):
+        return [f"{each.subject} {each.text}" for each in self.events if isinstance(each, Notice)]
+
+    def stored(self, query):
+        with closing(sqlite3.connect(self.path)) as database:
+            return database.execute(query).fetchall()
+
+
+@pytest.fixture
+def start(aoii_virtual_bench, tmp_path, monkeypatch):
+    monkeypatch.setattr(reload, "PAUSE_S", 0)
+    paths = (tmp_path / f"{number}.db" for number in range(9))
+    return lambda flashed, *served: Run(
+        aoii_virtual_bench(flashed).rig, flashed, served, next(paths)
+    )
+
+
+@pytest.mark.parametrize(
+    ("node", "words"),
+    [
+        ({"period": 100}, "is read in its next turn"),
+        (WATCHER | STILL, "is read in its next turn"),
+        (SLEEPER, "It is read at its next wake"),
+        (WATCHER | STILL | {"sleep": "deep", "heartbeat": "20min"}, "Its next heartbeat is in"),
+    ],
+)
+def test_a_reading_comes_when_it_was_promised(start, describe, node, words):
+    run = start(describe(**node))
+    run.read_at(5, "node")
+    run.run(30)
+    text, asked_unix_ms, expected_unix_ms = run.answers[0].result(0)
+    first = next(each for each in run.contacts("node") if each.unix_ms > asked_unix_ms)
+    assert words in text
+    assert text in run.notices
+    assert first.has_value
+    assert first.unix_ms == pytest.approx(expected_unix_ms, abs=10_000)
+    assert "sleep" in node or expected_unix_ms - asked_unix_ms < 2 * SLOT_MS
+
+
+def test_a_node_in_trouble_promises_no_time(start, describe):
+    run = start(describe({"a": {}, "b": {}}))
+    run.at(2, run.rig.devices["a"].power_off)
+    run.read_at(20, "a")
+    run.at(21, run.rig.cables["hub"].unplug)
+    run.read_at(24, "b")
+    run.run(25)
+    assert [(each.result(0).text, each.result(0).expected_unix_ms) for each in run.answers] == [
+        ("a is not answering. It is read as soon as it can be.", None),
+        ("b cannot be read until hub works again.", None),
+    ]
+
+
+def test_requests_beyond_the_rate_are_refused(start, describe, monkeypatch):
+    monkeypatch.setattr(commands, "MOST_REQUESTS_A_MINUTE", 2)
+    run = start(describe({"a": {}, "b": {}, "c": {}}))
+    for slot, name in [(1, "a"), (1.1, "a"), (1.2, "a"), (1.3, "b"), (2.15, "c"), (4, "d")]:
+        run.read_at(slot, name)
+    run.run(6)
+    errors = [str(each.exception(0) or "") for each in run.answers]
+    assert [bool(each) for each in errors] == [False, True, False, True, False, True]
+    assert "Leave 10 s" in errors[1]
+    assert "2 requests for a reading a minute" in errors[3]
+    assert "has no node 'd'" in errors[5]
+
+
+def test_a_reload_leaves_the_other_nodes_exactly_as_they_were(start, describe):
+    others = {"polled": {"policy": "markov"}, "booked": SLEEPER, "watching": WATCHER}
+    flashed = describe(others | {"changed": {"period": 9}, "removed": {}, "added": {}})
+    served = [*others, "changed", "removed"]
+
+    def edit(file):
+        file["nodes"]["changed"]["period"] = 2
+        file["nodes"]["added"] = flashed["nodes"]["added"]
+        del file["nodes"]["removed"]
+
+    plain, run = start(flashed, *served), start(flashed, *served)
+    run.reload_at(20, edit)
+    plain_scores, scores = plain.run(50), run.run(50)
+    text = "testbed.toml was reloaded. Added: added. Changed: changed. Removed: removed."
+    assert run.answers[0].result(0) == text
+    assert text in run.notices
+    for name in others:
+        undisturbed, contacts = (
+            [(each.slot, each.reading, each.threshold) for each in which.contacts(name)]
+            for which in (plain, run)
+        )
+        assert contacts == undisturbed
+        assert scores[name].figures() == plain_scores[name].figures()
+        assert run.notices.count(f"{name} joined.") == 1
+
+    assert [*scores] == [*run.service.status.nodes] == [*others, "changed", "added"]
+    assert run.contacts("removed")[-1].slot <= 21
+    assert scores["added"].replies >= 27
+    assert 13 <= scores["changed"].replies <= 15
+    assert scores["added"].wrong_replies == scores["changed"].wrong_replies == 0
+    stored = dict(
+        run.stored("SELECT name, count(*) FROM contacts JOIN series ON id = series GROUP BY id")
+    )
+    assert stored == {name: len(run.contacts(name)) for name in flashed["nodes"]}
+
+
+def test_a_changed_sleeper_keeps_its_learning_and_is_tuned_at_its_next_wake(start, describe):
+    run, matrices = start(describe(policy="markov", sleep="deep", max_silence="10min")), []
+
+    def note():
+        matrices.append(run.monitor.sessions["node"].estimate.learner.matrix())
+
+    run.at(0, note)
+    run.at(59.99, note)
+    run.reload_at(60, lambda file: file["nodes"]["node"].update(sleep="light"))
+    run.at(60.2, note)
+    score = run.run(90)["node"]
+    assert matrices[0] != matrices[1] == matrices[2]
+    assert "node joined, and took its new settings." in run.notices
+    assert (score.replies > 1, score.wrong_replies) == (True, 0)
+    assert run.stored("SELECT count(*) FROM series") == [(1,)]
+
+
+def test_a_new_node_shares_a_turn_in_a_full_slot(start, describe):
+    flashed = describe({name: {} for name in "abc"}, slot="1s", radio={"region": "US915"})
+    run = start(flashed, "a", "b")
+    run.reload_at(15, lambda file: file.update(nodes=flashed["nodes"]))
+    scores = run.run(60)
+    assert len({each.turns.offset_ms for each in run.monitor.sessions.values()}) == 2
+    assert min(score.replies for score in scores.values()) > 10
+
+
+def test_a_removed_battery_node_is_sent_nothing_and_sleeps(start, describe):
+    run, sent, radio_ms = start(describe({"a": {"period": 999}, "b": SLEEPER})), [], []
+
+    def note():
+        radio_ms.append(run.rig.devices["b"].usage().receive_ms)
+
+    run.reload_at(5, lambda file: file["nodes"].pop("b"))
+    run.at(6, lambda: run.rig.air.taps.append(sent.append))
+    run.at(6, note)
+    run.at(246, note)
+    run.run(248)
+    assert {each.sender for each in sent} == {run.rig.devices["b"].radio}
+    assert 0 < radio_ms[1] - radio_ms[0] < 0.01 * 240 * SLOT_MS
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        ({"poll_cots": 1}, "poll_cots"),
+        ({"nodes": {}}, "is empty"),
+        ({"policy": "no_such_module:policy"}, "no_such_module"),
+        ({"slot": "30s"}, "`slot` has changed, which needs a restart"),
+        ({"radio": {"region": "US915"}}, "[radio], a gateway"),
+        ({"mqtt": {"host": "127.0.0.1", "site": "x"}}, "[mqtt] has changed"),
+    ],
+)
+def test_a_bad_file_is_reported_and_the_old_one_stays(start, describe, edit, words):
+    run = start(flashed := describe())
+    run.reload_at(3, lambda file: file.update(edit))
+    run.reload_at(6, lambda file: file.clear() or file.update(flashed))
+    assert run.run(10)["node"].replies == 10
+    error = run.answers[0].exception(0)
+    assert isinstance(error, UserError)
+    assert words in str(error)
+    assert str(error) in run.notices
+    assert run.answers[1].result(0).endswith("Nothing has changed.")
+
+
+def test_the_others_are_served_while_the_store_is_read(start, describe, monkeypatch):
+    run, freed, recall = start(describe({"a": {}, "b": {}})), threading.Event(), Recorder.recall
+    begun = threading.Event()
+
+    def reload_slowly():
+        monkeypatch.setattr(
+            Recorder, "recall", lambda *a: begun.set() or (freed.wait(60) and recall(*a))
+        )
+        run.file["nodes"]["b"]["period"] = 2
+        run.answers.append(run.service.reload())
+
+    run.at(2, reload_slowly)
+    for slot in range(3, 20):
+        run.at(slot, lambda: begun.wait(0.5))
+    run.at(28.4, freed.set)
+    assert run.run(30)["a"].replies == 30
+    assert run.contacts("b")[-1].slot < 20
+    assert not wait(run.answers, 60).not_done, "a reload that the end cuts short is answered too"
+
+
+def test_sighup_reloads(start, describe):
+    run = start(describe())
+    run.at(1, lambda: os.kill(os.getpid(), signal.SIGHUP))
+    run.show = lambda event: (
+        isinstance(event, Notice) and "reloaded" in event.text and run.service.stop()
+    )
+    with run.service.stopped_by_signals():
+        run.run(20_000)
+    assert run.stored("SELECT count(*) FROM notices WHERE text LIKE 'was reloaded.%'") == [(1,)]
