@@ -6,7 +6,7 @@ import pytest
 
 from aoii.core.energy import Hardware, Usage, mean_current_ma, polled_usage
 from aoii.lab.virtual.oscillator import WANDER, Oscillator
-from aoii_protocol.frames import Call, Poll, Sync
+from aoii_protocol.frames import Call, Poll, Reply, Sync
 from aoii_protocol.packets import kind_of
 
 pytestmark = pytest.mark.usefixtures("probing")
@@ -57,6 +57,22 @@ def test_a_poor_clock_loses_no_poll_and_raises_no_alarm(
     score = bench.scores["node"]
     assert score.polls == score.replies > 10
     assert log.notices == ["node joined."]
+
+
+@pytest.mark.parametrize("period", [11, 50])
+def test_a_node_that_sleeps_out_a_lease_after_a_lost_reply_raises_no_alarm(
+    aoii_virtual_bench, describe, log_of, lose, period
+):
+    bench = aoii_virtual_bench(describe(sleep="light", period=period))
+    log, losses = log_of(bench), [Reply, Poll, Poll]
+    bench.run(period + 1)
+    lose(bench, lambda kind: losses[:1] == [kind] and losses.pop(0))
+    score = bench.run(3 * period)["node"]
+    assert score.polls - score.replies >= 10
+    assert log.notices == ["node joined."]
+    lose(bench, lambda kind: True)
+    bench.run(2 * period + 20)
+    assert log.notices[1:] == ["node is not answering."]
 
 
 def test_a_clock_that_jumps_out_of_its_windows_is_set_by_a_call(

@@ -118,6 +118,7 @@ class Session:
         self._is_trusted = False  # whether readings under the present key mean what the file says
         self._is_hurried = True  # whether to poll at once, whatever the policy says
         self._listens_from_slot = 0
+        self._excused_until_slot = 0  # it may be sleeping out the lease of a poll that seemed lost
         self._failed_joins = self._unjoined_slot = self._orders = 0
         self._tuner = Tuner(node, self.expected.tuning)
         self._waits_slots = (1, 1)  # the last two given, since the node may have missed the last
@@ -283,6 +284,8 @@ class Session:
                     probe=probe_in(self.node, frame, slot),
                     round_trip_ms=heard.at.ms - request.at.ms,
                 )
+            elif sent.lease_slots > RETRY_TURNS >= self.estimate.misses:
+                self._excused_until_slot = slot + sent.lease_slots + WAITING_TURNS
             self._polled(poll, now)
         elif isinstance(sent, frames.Sync):
             self._listens_from_slot = slot + sent.lease_slots
@@ -468,7 +471,8 @@ class Session:
             poll = replace(poll, threshold=due_slot - poll.slot - 1)
         self._record(poll, now)
         self._plan_poll(poll.slot + 1)
-        if self.estimate.misses and self.estimate.misses % _MISSES_BEFORE_REJOINING == 0:
+        misses, is_excused = self.estimate.misses, poll.slot < self._excused_until_slot
+        if misses and misses % _MISSES_BEFORE_REJOINING == 0 and not is_excused:
             self._lose(now)
         self._notice_silence(poll.slot, now)
 
@@ -602,7 +606,7 @@ class Session:
         has_tried = self._failed_joins >= _MISSES_TO_WORRY or self.join_slot == math.inf
         is_unjoined = self.state is State.JOINING and has_tried
         # It may be sleeping out a lease or a wait from before a restart.
-        if self._is_failing or (
+        if (self._is_failing and slot >= self._excused_until_slot) or (
             is_unjoined and (not self.sleeps or slot > self._back_by_slot(self._unjoined_slot))
         ):
             self._set_trouble(SILENT, now)
