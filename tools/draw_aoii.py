@@ -17,7 +17,6 @@ from aoii.model.scoring import aoii_by_slot, is_wrong
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 BLUE, RED, GREY = "#1769aa", "#c62828", "#444444"
-STYLE = {"axes.spines.top": False, "axes.spines.right": False, "font.size": 11}
 
 
 def draw_aoii() -> Figure:
@@ -75,6 +74,6 @@ def save_small(figure: Figure, name: str) -> None:
 
 
 if __name__ == "__main__":
-    with rc_context(STYLE):
+    with rc_context({"axes.spines.top": False, "axes.spines.right": False, "font.size": 11}):
         save_small(draw_aoii(), "aoii.png")
         save_small(draw_threshold(), "threshold.png")
