@@ -21,3 +21,11 @@ def format_duration(duration_ms: float) -> str:
     unit = next((u for u in reversed(_UNIT_MS) if duration_ms >= _UNIT_MS[u]), "ms")
     amount = duration_ms / _UNIT_MS[unit] if abs(duration_ms) >= 0.001 else 0
     return f"{amount:,.0f} {unit}" if amount >= 100 else f"{amount:.3g} {unit}"
+
+
+def format_roughly(duration_ms: float) -> str:
+    """Whole seconds or minutes while they are few, for a figure that changes as it is watched."""
+    seconds = max(duration_ms, 0) / 1000
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else format_duration(duration_ms)

@@ -7,6 +7,8 @@ import click
 
 from aoii.cli import options
 from aoii.cli.recording_options import recording_options, tolerance_option
+from aoii.cli.simulation_options import speed_option
+from aoii.cli.web_option import web_option
 from aoii.durations import format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Problem, Range, check
@@ -14,6 +16,7 @@ from aoii.recordings import ReadOptions
 from aoii_protocol.frames import MAX_NODE
 
 if TYPE_CHECKING:
+    from aoii.config.web import Address
     from aoii.lab.bench import Bench
 
 _STATES = 5
@@ -22,10 +25,13 @@ _POLL_COST = 8
 _NODE_SLOTS = 6000
 _MOST_SLOTS = 10**9
 _FASTEST_R, _SLOWEST_R = 0.01, 0.001
+_PAGE_OPTIONS = ("web", "speed", "seed", "success")
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 @click.command()
+@web_option("Show the monitor's page there, with three nodes, until Ctrl-C.")
+@speed_option
 @options.policy(None)
 @options.states()
 @options.r()
@@ -48,6 +54,8 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @tolerance_option
 @options.as_json()
 def command(
+    web: "Address | None",
+    speed: float | None,
     states: int | None,
     r: float | None,
     success: float | None,
@@ -68,7 +76,13 @@ def command(
 
     Unless told otherwise: 5 states, r 0.01, success 0.8, poll cost 8, and 6,000 slots of 1 min.
     The policy is markov, or drift for a recording that is followed as numbers, with --tolerance.
+    With --web it shows a greenhouse, a door and a synthetic source, at a minute a second.
     """
+    if web:
+        _show_page(web, speed, seed, success)
+        return
+    if speed:
+        raise UserError("--speed is the pace of the page. Add --web 8080.")
     from aoii.cli.replay import load_subject
     from aoii.lab.bench import Bench
     from aoii.lab.channel import Channel
@@ -110,6 +124,32 @@ def command(
             options.print_json(_result(bench))
         else:
             _conclude(bench, None if link_trace else success)
+
+
+def _show_page(address: "Address", speed: float | None, seed: int, success: float | None) -> None:
+    from tempfile import TemporaryDirectory
+
+    from aoii.config.web import Web
+    from aoii.lab.channel import Channel
+    from aoii.lab.showcase import SPEED, Showcase
+    from aoii.outputs.web.output import WebOutput
+
+    for option in click.get_current_context().command.params:
+        if option.name not in _PAGE_OPTIONS and options.was_given(str(option.name)):
+            raise UserError(
+                f"With --web the demo has nodes of its own, and takes no {option.opts[0]}. To "
+                "choose them, run `aoii init` and then `aoii monitor --simulate --web 8080`."
+            )
+    channel, speed = Channel(seed=seed, success=success or 0.9), speed or SPEED
+    with (
+        TemporaryDirectory(prefix="aoii-") as folder,
+        Showcase(Path(folder), channel, speed) as showcase,
+    ):
+        page = WebOutput(showcase.testbed, Web(address), speed)
+        service = showcase.service(Path(folder, "demo.db"), [page])
+        click.echo("The boards are simulated. Ctrl-C ends the demo, and nothing is kept.", err=True)
+        with service.stopped_by_signals():
+            service.run()
 
 
 def _spread_rates(nodes: int) -> list[float]:

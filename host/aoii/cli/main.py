@@ -22,6 +22,7 @@ COMMANDS = [
     "doctor",
     "flash",
     "monitor",
+    "read",
     "report",
     "export",
 ]

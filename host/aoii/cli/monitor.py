@@ -15,11 +15,13 @@ from aoii.cli.simulation_options import (
     speed_option,
 )
 from aoii.cli.testbed_option import port_option, testbed_option
+from aoii.cli.web_option import web_option
 from aoii.durations import format_duration
 from aoii.errors import UserError
 
 if TYPE_CHECKING:
     from aoii.config.spec import GatewaySpec, Testbed
+    from aoii.config.web import Address
     from aoii.core.score import Score
     from aoii.service.monitor import Monitor
     from aoii.service.service import Service
@@ -46,6 +48,7 @@ if TYPE_CHECKING:
 @options.period()
 @options.slot()
 @options.slots()
+@web_option("Serve a live page there. With no HOST, only this computer can reach it.")
 @click.option("--json-lines", is_flag=True, help="Print each event as a line of JSON.")
 @options.as_json()
 @speed_option
@@ -56,6 +59,7 @@ def command(
     store_path: Path | None,
     slot_ms: int | None,
     slots: int | None,
+    web: "Address | None",
     json_lines: bool,
     as_json: bool,
     fresh: bool,
@@ -80,7 +84,7 @@ def command(
     overrides = settings | {"slot": slot_ms and f"{slot_ms}ms"}
     load = partial(load_testbed, testbed_path, overrides, port)
     testbed = load()
-    shown = {"json_lines": json_lines}
+    shown = {"json_lines": json_lines, "web": web, "speed": speed}
 
     with ExitStack() as cleanup:
         if simulation:

@@ -14,6 +14,7 @@ from aoii.config.sensors import LONGEST_READ_MS, read_sensors
 from aoii.config.spec import Battery, GatewaySpec, NodeSpec, Testbed
 from aoii.config.table import Table, read_table
 from aoii.config.timetable import shortest_slot_ms
+from aoii.config.web import read_web
 from aoii.durations import format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Range
@@ -66,7 +67,9 @@ def _without(content: dict[str, Any], keys: Collection[str]) -> dict[str, Any]:
 def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbed:
     if top.integer("format", 1, 10**6, FORMAT) > FORMAT:
         top.refuse("format", "is that of a newer aoii. Upgrade aoii to use this file.")
-    top.allow("format", "slot", "radio", "boards", "gateways", "nodes", "mqtt", *LEARNING_KEYS)
+    top.allow(
+        "format", "slot", "radio", "boards", "gateways", "nodes", "mqtt", "web", *LEARNING_KEYS
+    )
     slot_ms = top.duration_ms("slot", 1, LONGEST_SLOT_MS)
     boards = read_boards(top)
     if "radio" in top:
@@ -92,13 +95,14 @@ def _read_testbed(top: Table, path: Path, overridden: Collection[str]) -> Testbe
     ports = (*gateways.values(), *(node.gateway for node in nodes if node.is_wired))
     _check_ports_differ(ports, top)
     broker = read_broker(top.table("mqtt"), path.parent) if "mqtt" in top else None
+    web = read_web(top.table("web"), path.parent) if "web" in top else None
     flashed: list[GatewaySpec | NodeSpec] = [*gateways.values(), *nodes]
     for spec in flashed:
         for hazard in hazards(spec):
             if hazard.stops is Stops.LOADING:
                 raise UserError(f"{path}: {hazard.text}")
             top.warnings.append(f"{path}: {hazard.text}")
-    testbed = Testbed(path, slot_ms, ports, tuple(nodes), broker, tuple(top.warnings))
+    testbed = Testbed(path, slot_ms, ports, tuple(nodes), broker, tuple(top.warnings), web=web)
     least_ms = shortest_slot_ms(testbed)
     if slot_ms < least_ms:
         top.refuse(

@@ -10,6 +10,7 @@ from aoii.config.broker import Broker
 from aoii.config.radio import Radio
 from aoii.config.sensors import SensorSpec
 from aoii.config.values import ValueSpec, followed_among
+from aoii.config.web import Web
 from aoii.errors import UserError, suggest
 
 
@@ -125,6 +126,7 @@ class Testbed:
     warnings: tuple[str, ...] = ()
     """What is allowed in the file but is probably a mistake. `load_testbed` logs them."""
     is_simulated: bool = False
+    web: Web | None = None
 
     def simulated(self) -> "Testbed":
         """This testbed on simulated boards, which publishes under an MQTT site of its own."""

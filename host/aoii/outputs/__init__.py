@@ -1,4 +1,4 @@
-"""What shows a run to people and programs: the terminal, logs, MQTT, the report and the export."""
+"""What shows a run: the terminal, logs, MQTT, the page, report and export."""
 
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ if TYPE_CHECKING:
 
 # Each is an `Output` of the running monitor, and says for itself whether it is wanted.
 OUTPUTS = (
+    "aoii.outputs.web.output:WebOutput",
     "aoii.outputs.live_view:LiveView",
     "aoii.outputs.log_lines:LogLines",
     "aoii.outputs.mqtt:Publisher",

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from math import isnan
 from operator import itemgetter
+from types import SimpleNamespace
 from typing import Any, NamedTuple, TextIO
 
 from aoii.config.values import ValueSpec
@@ -47,6 +48,13 @@ def write_csv(
     run_ids: Sequence[int] = (),
 ) -> int:
     """Writes the table `what` of these runs or of all, and returns how many rows it has."""
+    return sum(1 for _ in map(file.write, csv_lines(history, chosen, what, run_ids))) - 1
+
+
+def csv_lines(
+    history: History, chosen: list[Series], what: str = "readings", run_ids: Sequence[int] = ()
+) -> Iterator[str]:
+    """The header of that table, and then each row as it is read."""
     parts = [_Chosen(each, {r.row: r for r in history.runs(each)}, True) for each in chosen]
     if run_ids:
         parts = _only_runs(parts, run_ids)
@@ -57,13 +65,11 @@ def write_csv(
     else:
         header, rows = _contact_table(history, parts, only_readings=what == "readings")
     marks = {"simulated": True} if history.is_simulated and what != "runs" else {}
-    writer = csv.writer(file, lineterminator="\n")
-    writer.writerow([*header, *marks])
-    count = 0
+    # `writerow` returns whatever its file's `write` does, which here is the line itself.
+    writer = csv.writer(SimpleNamespace(write=str), lineterminator="\n")
+    yield writer.writerow([*header, *marks])
     for row in rows:
-        writer.writerow([*row, *marks.values()])
-        count += 1
-    return count
+        yield writer.writerow([*row, *marks.values()])
 
 
 def as_text(name: str) -> str:

@@ -13,7 +13,7 @@ from rich.text import Text
 from aoii.config.spec import Testbed
 from aoii.core.events import Event, Notice
 from aoii.core.states import State
-from aoii.durations import format_duration
+from aoii.durations import format_roughly
 from aoii.outputs.log_lines import is_on_terminal, plain_line, values_text
 from aoii.service.service import Options, Output, Service
 from aoii.service.status import GatewayStatus, NodeStatus, Status
@@ -97,8 +97,11 @@ def _row(status: NodeStatus, unix_ms: int, slot_ms: int) -> list[Text]:
         Text(status.node.name),
         Text(values, "bold" if status.is_available else "dim"),
         cell(status.chance_right, "{:.0%}".format),
-        cell(status.expected_aoii_ms, _brief),
-        cell(unix_ms - heard.unix_ms if heard else None, lambda ago_ms: f"{_brief(ago_ms)} ago"),
+        cell(status.expected_aoii_ms, format_roughly),
+        cell(
+            unix_ms - heard.unix_ms if heard else None,
+            lambda ago_ms: f"{format_roughly(ago_ms)} ago",
+        ),
         _condition(status, unix_ms, slot_ms),
         cell(status.delivery_ratio, "{:.0%}".format),
         cell(heard.rssi_dbm if heard else None, str),
@@ -122,8 +125,8 @@ def _condition(status: NodeStatus, unix_ms: int, slot_ms: int) -> Text:
     if wait_ms <= 0:
         return Text("due", "yellow" if status.misses else "")
     if status.misses:
-        return Text(f"retry in {_brief(wait_ms)}", "yellow")
-    return Text(f"quiet for {_brief(wait_ms)}", "green")
+        return Text(f"retry in {format_roughly(wait_ms)}", "yellow")
+    return Text(f"quiet for {format_roughly(wait_ms)}", "green")
 
 
 def _gateway_line(status: GatewayStatus) -> Text | None:
@@ -135,10 +138,3 @@ def _gateway_line(status: GatewayStatus) -> Text | None:
     return Text(
         f"{name}: duty cycle {status.duty_used:.3%} of {radio.duty_permille / 10:g}% allowed"
     )
-
-
-def _brief(duration_ms: float) -> str:
-    seconds = max(duration_ms, 0) / 1000
-    if seconds < 100:
-        return f"{seconds:.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 6000 else format_duration(duration_ms)

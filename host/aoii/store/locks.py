@@ -11,15 +11,30 @@ from platformdirs import user_cache_path
 from aoii.errors import UserError
 
 
-def lock_store(path: Path) -> AbstractContextManager[None]:
-    real = path.resolve()
-    return _held(real.with_name(f".{real.name}.lock"), str(path))
+def lock_file(path: Path) -> AbstractContextManager[None]:
+    return _held(_lock_path(path), str(path))
+
+
+def is_locked(path: Path) -> bool:
+    """Whether a running monitor holds `lock_file(path)`. Another user's lock counts as held."""
+    if not _lock_path(path).exists():
+        return False
+    try:
+        with lock_file(path):
+            return False
+    except (UserError, OSError):
+        return True
 
 
 def lock_network_port(url: str) -> AbstractContextManager[None]:
     """pyserial locks a device by itself, but a URL has nothing to lock."""
     name = hashlib.sha256(url.partition("?")[0].lower().encode()).hexdigest()[:16]
     return _held(user_cache_path("aoii", ensure_exists=True) / f"port-{name}.lock", url)
+
+
+def _lock_path(path: Path) -> Path:
+    real = path.resolve()
+    return real.with_name(f".{real.name}.lock")
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from aoii.core.readings import FAILED, Reading
 from aoii.drafts import draft_of
 from aoii.errors import UserError
 from aoii.policies.interface import Probe
-from aoii.store.locks import lock_store
+from aoii.store.locks import lock_file
 from aoii.store.schema import (
     check_version,
     explained,
@@ -79,7 +79,7 @@ class Store:
             raise UserError(f"There is no folder {path.parent} to keep the store in.")
         check_version(path)
         with ExitStack() as cleanup:
-            cleanup.enter_context(lock_store(path))
+            cleanup.enter_context(lock_file(path))
             if check_version(path):
                 _check_kind(path, simulated)
             self._cleanup = cleanup.pop_all()

@@ -3,10 +3,18 @@
 import math
 import os
 import shutil
+from concurrent.futures import Future
+from contextlib import ExitStack
+from dataclasses import replace
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
+import httpx
 import pytest
 
+from aoii.config.web import LOOPBACK, Address, Web
+from aoii.errors import UserError
+from aoii.outputs.web.output import WebOutput
 from aoii.store.store import Store
 from aoii_protocol import values
 
@@ -97,3 +105,54 @@ def browser(program):
     # With the driver's path given, Selenium looks for nothing on the network.
     with webdriver.Chrome(options, webdriver.ChromeService(program("chromedriver"))) as driver:
         yield driver
+
+
+class PausedService:
+    """The played testbed as outputs see a service. Its time stands still, and it obeys at once."""
+
+    can_reload = True
+
+    def __init__(self, played):
+        self.store_path, self.unix_ms, self._monitor = played.path, played.unix_ms, played.monitor
+        hub = replace(played.status.gateways[0], trouble=None)
+        testbed = replace(played.testbed, path=played.path.with_suffix(".toml"))
+        self.status = replace(played.status, gateways=(hub,), testbed=testbed)
+        self.commands = []
+
+    def change(self, name, **fields):
+        nodes = self.status.nodes
+        self.status = replace(self.status, nodes=nodes | {name: replace(nodes[name], **fields)})
+
+    def submit(self, command):
+        self.commands.append(command)
+        future = Future()
+        try:
+            future.set_result(command(self._monitor))
+        except UserError as error:
+            future.set_exception(error)
+        return future
+
+    def reload(self):
+        return self.submit(lambda _: "It was reloaded.")
+
+
+@pytest.fixture
+def serve(played, monkeypatch):
+    """Serves the played testbed's page on a free port of loopback, with these settings."""
+    monkeypatch.setattr("aoii.outputs.web.renderer._BUSY_SHARE", math.inf)  # nothing is kept
+    played.monitor.requests_ms.clear()
+    with ExitStack() as cleanup:
+
+        def start(port=0, **settings):
+            service = PausedService(played)
+            output = WebOutput(service.status.testbed, Web(Address(LOOPBACK, port), **settings))
+            output.open(service)
+            cleanup.callback(output.close)
+            for event in played.events:
+                output.show(event)
+            url = output.address.url
+            client = httpx.Client(base_url=url, trust_env=False, timeout=60)
+            cleanup.enter_context(client)
+            return SimpleNamespace(service=service, output=output, url=url, client=client)
+
+        yield start

@@ -1,0 +1,50 @@
+"""How a node is doing, in a word or two, and the order in which the overview lists the nodes."""
+
+from typing import Literal, NamedTuple
+
+from aoii.core.states import State
+from aoii.service.status import NodeStatus, Status
+
+Level = Literal["bad", "warn", "good"]
+
+LOW_BATTERY_DAYS = 7
+_WORST_FIRST = ("bad", "warn", "good")
+_LATE_SLOTS = 2
+
+
+class Condition(NamedTuple):
+    level: Level
+    label: str
+
+
+def condition_of(each: NodeStatus, status: Status) -> Condition:
+    if each.trouble:
+        return Condition("bad", each.trouble.label.lower())
+    if any(g.trouble and g.gateway.name == each.node.gateway.name for g in status.gateways):
+        return Condition("warn" if each.is_available else "bad", "gateway in trouble")
+    if each.state in (State.JOINING, State.TUNING):
+        return Condition("warn", each.state.name.lower())
+    if not each.last_reading:
+        return Condition("warn", "not read yet")
+    late_ms = status.unix_ms - (each.next_unix_ms or status.unix_ms)
+    if each.state is State.WATCHING and late_ms > _LATE_SLOTS * status.testbed.slot_ms:
+        return Condition("warn", "heartbeat late")
+    if not each.is_available:
+        return Condition("warn", "out of date")
+    if each.battery_days is not None and each.battery_days < LOW_BATTERY_DAYS:
+        return Condition("warn", "battery low")
+    # A lost packet or two is the usual way of a radio link, and no reason to call the user.
+    if each.misses:
+        return Condition("good", "trying again")
+    if each.state is State.WATCHING:
+        return Condition("good", "watching")
+    return Condition("good", "listening" if each.node.sleep == "never" else "asleep")
+
+
+def trouble_first(status: Status) -> list[tuple[NodeStatus, Condition]]:
+    """Nodes of one level stay in the order of the testbed file."""
+    places = {node.name: place for place, node in enumerate(status.testbed.nodes)}
+    return sorted(
+        ((each, condition_of(each, status)) for each in status.nodes.values()),
+        key=lambda row: (_WORST_FIRST.index(row[1].level), places.get(row[0].node.name, 0)),
+    )

@@ -1,0 +1,100 @@
+"""The page in a real browser."""
+
+import pytest
+from selenium.webdriver import Keys
+from selenium.webdriver.support.wait import WebDriverWait
+
+from aoii.core.states import SILENT
+from aoii.outputs.web.token import read_token
+
+
+def find(browser, selector):
+    return browser.find_element("css selector", selector)
+
+
+def wait_for(browser, selector, words):
+    script = "return document.querySelector(arguments[0])?.textContent ?? ''"
+    WebDriverWait(browser, 60, 0.1).until(
+        lambda _: words in browser.execute_script(script, selector)
+    )
+
+
+@pytest.fixture(autouse=True)
+def _blank_afterwards(browser):
+    browser.get_log("browser")
+    yield
+    browser.get("about:blank")
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": []})
+
+
+def test_it_updates_itself_and_keeps_focus_and_selection(serve, browser):
+    site = serve()
+    browser.get(site.url)
+    button = find(browser, "[data-name=greenhouse] button")
+    browser.execute_script(
+        "arguments[0].focus(); getSelection().selectAllChildren(arguments[1])",
+        button,
+        value := find(browser, "[data-name=greenhouse] .values b"),
+    )
+    selected = value.text
+    site.service.change("greenhouse", trouble=SILENT, values=(-5, 77, 1000, 0))
+    wait_for(browser, ".nodes tbody", "greenhouse is not answering.")
+    assert "77" in find(browser, ".nodes .values").text
+    assert browser.switch_to.active_element == button
+    assert browser.execute_script("return getSelection().toString()") == selected
+    assert browser.title.startswith("(1)")
+    assert browser.get_log("browser") == []
+
+
+def test_it_works_by_keyboard(serve, browser):
+    site = serve()
+    browser.get(f"{site.url}nodes/4")
+
+    def press(label):
+        for _ in range(20):
+            browser.switch_to.active_element.send_keys(Keys.TAB)
+            if browser.switch_to.active_element.text == label:
+                return browser.switch_to.active_element.send_keys(Keys.ENTER)
+        pytest.fail(f"Tab does not reach {label}")
+
+    press("Reload file")
+    wait_for(browser, "#answer", "It was reloaded.")
+    press("Read now")
+    wait_for(browser, "#answer", "greenhouse ")
+    press("Hour")
+    wait_for(browser, "[aria-current]", "Hour")
+    assert browser.switch_to.active_element.text == "Hour"
+    assert len(site.service.commands) == 2
+
+
+def test_it_says_when_it_has_lost_the_monitor_and_finds_it_again(serve, browser, tmp_path):
+    site = serve(token_file=tmp_path / "token")
+    browser.get(site.url)
+    find(browser, "[name=token]").send_keys(read_token(tmp_path / "token"), Keys.ENTER)
+    wait_for(browser, "h1", "All 4 nodes are fine")
+    site.output.close()
+    wait_for(browser, "#lost", "The monitor does not answer.")
+    site = serve(site.output.address.port, token_file=tmp_path / "token")
+    site.service.change("tank", trouble=SILENT)
+    wait_for(browser, "h1", "1 of 4")
+    assert find(browser, "#lost").text == ""
+
+
+@pytest.mark.parametrize(("width", "scheme"), [(340, "dark"), (800, "light"), (1100, "light")])
+def test_it_fits_the_screen_in_light_and_dark(serve, browser, width, scheme):
+    site = serve()
+    site.service.change("tank", trouble=SILENT)
+    screen = {"width": width, "height": 700, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    wish = {"name": "prefers-color-scheme", "value": scheme}
+    browser.execute_cdp_cmd("Emulation.setEmulatedMedia", {"features": [wish]})
+    for path in ("", "nodes/1", "nodes/3", "nodes/4"):
+        browser.get(site.url + path)
+        overflowing, ground = browser.execute_script("""return [
+            [document.documentElement, ...document.querySelectorAll(".card")]
+                .filter((each) => each.scrollWidth > each.clientWidth).length,
+            getComputedStyle(document.body).backgroundColor]""")
+        assert overflowing == 0, path
+        assert (int(ground[4:].split(",")[0]) < 128) == (scheme == "dark")
+    assert browser.get_log("browser") == []
