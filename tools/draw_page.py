@@ -21,7 +21,7 @@ from selenium import webdriver
 
 OUT = Path(__file__).parents[1] / "docs" / "page.png"
 SCALE = 1.5
-HEIGHT, DESK_WIDTH, PHONE_WIDTH, GAP = 880, 900, 375, 20
+HEIGHT, DESK_WIDTH, PHONE_WIDTH, GAP = 1010, 960, 375, 20
 COLOURS = 128
 MOST_BYTES = 100_000
 

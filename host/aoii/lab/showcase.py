@@ -15,13 +15,13 @@ from aoii.service.service import Output, Service
 
 SPEED = 60
 PAST_SLOTS = 1440
-_ON_BATTERY = {"board": "heltec-v3", "sleep": "deep", "battery": {"mah": 3000}}
+_ON_BATTERY = {"board": "heltec-v3", "sleep": "deep", "battery": {"mah": 1000}}
 _AIR = {
     "kind": "bme280",
     "sda": 41,
     "scl": 42,
     "values": ["temperature", "humidity"],
-    "tolerance": {"temperature": 0.5, "humidity": 3},
+    "tolerance": {"temperature": 0.3, "humidity": 2},
 }
 _DOOR = {"kind": "pin", "pin": 4, "pull": "up", "states": ["shut", "open"]}
 
@@ -29,7 +29,7 @@ _DOOR = {"kind": "pin", "pin": 4, "pull": "up", "states": ["shut", "open"]}
 def _content(seed: int) -> dict[str, Any]:
     return {
         "slot": f"{DAY_MS // PAST_SLOTS}ms",
-        "poll_cost": 8,
+        "poll_cost": 20,
         "radio": {"region": "EU868"},
         "gateways": {"hub": {"board": "heltec-v3"}},
         "nodes": {

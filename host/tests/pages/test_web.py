@@ -30,7 +30,7 @@ def test_the_overview_has_every_value_and_puts_trouble_first(serve, played, pars
     nodes = [link for link in page.links if link.startswith("/nodes/")]
     assert nodes == ["/nodes/3", "/nodes/1", "/nodes/2", "/nodes/4"]
     expected = ["1 of 4 nodes needs attention", "tank is not answering.", "is <b>sending</b> again"]
-    expected += ["Duty cycle", "of 1% allowed", "−90 dBm", "3.90 V", " d left", played.awkward.name]
+    expected += ["Duty cycle", "of 1% allowed", "−90 dBm", "3.90 V", "s left", played.awkward.name]
     for each in site.service.status.nodes.values():
         expected += [spec.shown(x) for spec, x in zip(each.node.values, each.values, strict=True)]
     assert [text for text in expected if text not in page.text] == []

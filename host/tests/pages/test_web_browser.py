@@ -81,7 +81,7 @@ def test_it_says_when_it_has_lost_the_monitor_and_finds_it_again(serve, browser,
     assert find(browser, "#lost").text == ""
 
 
-@pytest.mark.parametrize(("width", "scheme"), [(340, "dark"), (800, "light"), (1100, "light")])
+@pytest.mark.parametrize(("width", "scheme"), [(340, "dark"), (800, "light"), (1160, "light")])
 def test_it_fits_the_screen_in_light_and_dark(serve, browser, width, scheme):
     site = serve()
     site.service.change("tank", trouble=SILENT)

@@ -39,6 +39,13 @@ def _environment() -> Environment:
     environment.filters |= {
         "roughly": format_roughly,
         "clock": lambda unix_ms: f"{datetime.fromtimestamp(unix_ms / 1000):%d %b %H:%M}",
+        "days": _days,
         "signed": lambda number: f"{number:g}".replace("-", "−"),
     }
     return environment
+
+
+def _days(days: float) -> str:
+    if days < 2:
+        return f"{24 * days:.0f} h"
+    return f"{days:.0f} days" if days < 730 else f"{days / 365.25:,.1f} years"
