@@ -5,6 +5,8 @@ from types import SimpleNamespace
 import pytest
 
 from aoii.core.events import Notice, Polled, Reported
+from aoii.lab.channel import Outcome
+from aoii.transport.taps import Fate
 from aoii_protocol.packets import kind_of
 
 BOARD = "heltec-v3"
@@ -120,7 +122,7 @@ def lose():
     def install(bench, is_lost):
         def carry(packet, *where):
             lost = is_lost and is_lost(kind_of(packet))
-            return [] if lost else bench.channel.carry(packet, *where)
+            return Outcome(Fate.DROPPED) if lost else bench.channel.carry(packet, *where)
 
         bench.rig.air.channel = SimpleNamespace(carry=carry)
 

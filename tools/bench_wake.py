@@ -13,13 +13,14 @@ from pathlib import Path
 from statistics import mean
 from typing import Any
 
-from aoii.config.bytecode import MAIN, firmware_files, firmware_sources
+from aoii.config.bytecode import MAIN, firmware_files
 from aoii.config.file import parse_testbed
 from aoii.core.energy import FLASH_READ_MS
 from aoii.devices.driver import driver_files
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
 from aoii.lab.virtual.device import Device
+from aoii.lab.virtual.firmware import sources_in
 from aoii.lab.virtual.library import flash_files, write_files
 
 # Each lookup reads a folder's log, which grows with every write until littlefs compacts it. So a
@@ -66,7 +67,7 @@ def prepared(node: dict[str, Any], sleep: str) -> tuple[Bench, Device, dict[str,
     files = flash_files(testbed.nodes[0], testbed.slot_ms, rig.keys[1], rig.runtime, CHECKOUT)
     driver = driver_files("sx1262", DRIVER_FOLDER)
     if "aoii.bundle" in files:
-        files |= firmware_files(firmware_sources(CHECKOUT), driver)
+        files |= firmware_files(sources_in(CHECKOUT), driver)
     else:
         files = {f"lib/{path}": code for path, code in driver.items()} | files
     rig.devices["node"].heap_kib = 512

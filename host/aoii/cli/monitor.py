@@ -50,6 +50,11 @@ if TYPE_CHECKING:
 @options.slots()
 @web_option("Serve a live page there. With no HOST, only this computer can reach it.")
 @click.option("--json-lines", is_flag=True, help="Print each event as a line of JSON.")
+@click.option(
+    "--packet-log",
+    type=click.Path(dir_okay=False, readable=False, path_type=Path),
+    help="Add each packet to this file, decoded, as a line of JSON. It holds no keys.",
+)
 @options.as_json()
 @speed_option
 @simulation_options
@@ -61,6 +66,7 @@ def command(
     slots: int | None,
     web: "Address | None",
     json_lines: bool,
+    packet_log: Path | None,
     as_json: bool,
     fresh: bool,
     speed: float | None,
@@ -84,7 +90,7 @@ def command(
     overrides = settings | {"slot": slot_ms and f"{slot_ms}ms"}
     load = partial(load_testbed, testbed_path, overrides, port)
     testbed = load()
-    shown = {"json_lines": json_lines, "web": web, "speed": speed}
+    shown = {"json_lines": json_lines, "packet_log": packet_log, "web": web, "speed": speed}
 
     with ExitStack() as cleanup:
         if simulation:

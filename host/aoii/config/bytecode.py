@@ -14,12 +14,9 @@ PLAIN_MAIN = b"import aoii_firmware.start\n\naoii_firmware.start.run()\n"
 MAIN = b"import aoii_loader\n" + PLAIN_MAIN
 
 
-def firmware_sources(checkout: Path | None = None) -> dict[str, Path]:
-    """Each file of the two packages by its path as a module, from a checkout or as installed."""
-    if checkout:
-        packages = [checkout / "protocol/aoii_protocol", checkout / "firmware/aoii_firmware"]
-    else:
-        packages = [Path(package.__path__[0]) for package in (aoii_protocol, aoii_firmware)]
+def firmware_sources() -> dict[str, Path]:
+    """Each file of the two packages by its path as a module, as installed."""
+    packages = [Path(package.__path__[0]) for package in (aoii_protocol, aoii_firmware)]
     return {
         path.relative_to(package.parent).as_posix(): path
         for package in packages

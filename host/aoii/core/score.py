@@ -17,7 +17,7 @@ from aoii_protocol.watch import FIELD_BITS, MAX_TRIES
 _SLOTS_AT_ONCE = 10_000
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Score:
     """A node's totals at one moment. Reports and samples are those that the host learned of."""
 
@@ -43,6 +43,17 @@ class Score:
     """What a simulated board's meters read."""
     closed_share: float = 0.5
     """For how much of the time its switches drew current through their pull resistors."""
+
+    def __repr__(self) -> str:
+        """One line, as a failed assert shows it."""
+        counts = {name: getattr(self, name) for name in ("slots", "polls", "replies")}
+        shown = [f"{name}={count}" for name, count in counts.items()]
+        shown += [f"reports={self.reports}"] * bool(self.reports)
+        if self.knows_truth:
+            shown += [f"wrong_replies={self.wrong_replies}", f"cost={self.cost:.4g}"]
+        if self.current_ma is not None:
+            shown.append(f"current_ma={self.current_ma:.3g}")
+        return f"Score({self.node.name!r}, {', '.join(shown)})"
 
     @property
     def knows_truth(self) -> bool:
@@ -92,6 +103,8 @@ class Scorer:
         """A contact before this slot gives the picture, and counts for nothing else."""
         self.aoii_by_slot: list[np.ndarray] | None = None
         """Set this to a list to have each slot's AoII kept in it, piece by piece."""
+        self.first_wrong: tuple[Contact, Values] | None = None
+        """The first contact whose reading was wrong, and the truth of its slot."""
         self._tolerances = [value.slack for value in node.values]
         self._held: Values = (math.nan,) * len(node.values)
         self._last: Contact | None = None
@@ -111,7 +124,9 @@ class Scorer:
             if self.truth and contact.slot >= self.first_slot and not contact.serial:
                 slot = contact.slot if contact.sensed_slot is None else contact.sensed_slot
                 read = contact.reading.over(truth := self.truth(slot))
-                self._wrong_replies += bool(is_wrong(truth, read, self._tolerances))
+                if is_wrong(truth, read, self._tolerances):
+                    self._wrong_replies += 1
+                    self.first_wrong = self.first_wrong or (contact, truth)
 
     def score(self, end_slot: int) -> Score:
         """The score of the slots before `end_slot`, which must be over."""

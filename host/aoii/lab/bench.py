@@ -12,14 +12,25 @@ from aoii.core.score import Score, Scorer
 from aoii.core.slots import Slots
 from aoii.core.truth import known_truth
 from aoii.devices.ports import gateway_port
-from aoii.errors import UserError
-from aoii.lab.channel import Channel, FaultyPort
+from aoii.errors import UserError, suggest
+from aoii.lab.channel import Channel, FaultyPort, Loss
+from aoii.lab.virtual.firmware import identity_of
+from aoii.lab.virtual.oscillator import Oscillator
 from aoii.lab.virtual.rig import Rig
+from aoii.model.parameters import MAX_SLOTS, Range
 from aoii.service.monitor import Monitor
+from aoii.service.packets import MOST_WAITING_PACKETS, Packet, PacketLog
 from aoii.transport.port import open_serial
-from aoii.transport.tasks import RealClock
+from aoii.transport.taps import Fate, Tap
+from aoii.transport.tasks import RealClock, run_one
+from aoii_protocol import version_text
+from aoii_protocol.frames import FRAMES
+from aoii_protocol.synthetic import DOWNLINK, UPLINK
 
 _JOIN_PATIENCE_MS = 90_000  # a node that sleeps must call first
+_KINDS = {kind.__name__: kind for kind in FRAMES}
+_DIRECTIONS = {None: None, "up": UPLINK, "down": DOWNLINK}
+_SLOTS = Range(0, MAX_SLOTS, whole=True)
 
 
 class Bench:
@@ -28,7 +39,14 @@ class Bench:
     def __init__(self, testbed: Testbed, channel: Channel, rig: Rig | None) -> None:
         self.testbed = testbed
         self.rig = rig
-        self.channel = channel
+        self._channel = channel
+        self._slots = rig.slots if rig else Slots(testbed.slot_ms)
+        self._keys = rig.keys if rig else load_keys(testbed)
+        self._packets: list[Packet] = []
+        origin_ms = 0 if rig else RealClock().now_ms()
+        self._packet_log = PacketLog(lambda: (testbed, self._keys), self._slots, origin_ms)
+        self._taps: list[Tap] = rig.taps if rig else []
+        self._taps.append(self._packet_log.note)
         self.listeners: list[Listener] = []
         """Each gets the events of a `run` at its end, so that none can delay the radio."""
         self.scorers = {node.name: Scorer(node, known_truth(node)) for node in testbed.nodes}
@@ -53,8 +71,47 @@ class Bench:
 
     def run(self, slots: int) -> dict[str, Score]:
         """Runs that many more slots. Returns each node's score since the start."""
+        _check("slots", slots, Range(0, MAX_SLOTS))
         self.monitor.run(slots)
         return self.scores
+
+    @property
+    def channel(self) -> Channel:
+        """Its settings may be changed between runs, and so may the whole of it."""
+        return self._channel
+
+    @channel.setter
+    def channel(self, channel: Channel) -> None:
+        self._channel = channel
+        if self.rig:
+            self.rig.air.channel = channel
+        for port in self._ports_with_faults():
+            port.channel = channel
+
+    @property
+    def packets(self) -> list[Packet]:
+        """The packet log so far, oldest first."""
+        self._packets += self._packet_log.take()
+        self._packets.sort(key=lambda packet: packet.time_ms)
+        del self._packets[:-MOST_WAITING_PACKETS]
+        return self._packets.copy()
+
+    @property
+    def firmware(self) -> dict[str, str]:
+        """What the boards run: the identity of the sources, or what each real board has said."""
+        if self.rig:
+            folders = {name: self.rig.firmware.get(name) for name in self.rig.devices}
+            if len(set(folders.values())) == 1:
+                return identity_of(*set(folders.values()))
+            return {name: identity_of(folder)["sha256"] for name, folder in folders.items()}
+        if self._monitor is None:
+            return {}
+        sessions = self._monitor.sessions
+        versions = {name: s.firmware.release for name, s in sessions.items() if s.firmware}
+        for gateway in (each.gateway for each in self._monitor.dispatchers):
+            if gateway.identity:
+                versions[gateway.spec.name] = version_text(gateway.identity.firmware)
+        return versions
 
     @property
     def scores(self) -> dict[str, Score]:
@@ -74,11 +131,70 @@ class Bench:
         device = self._needs_rig().devices[self.testbed.node(node).name]
         device.pins[pin] = lambda: value(self._slot())
 
-    def set_level(self, node: str, pin: int, level: int, after_ms: float = 0) -> None:
-        """Puts a pin of a simulated node at this level, so many milliseconds from now."""
+    def set_level(
+        self, node: str, pin: int, level: int, after_ms: float = 0, *, slot: int | None = None
+    ) -> None:
+        """Gives a simulated node's pin a level, `after_ms` from now or from a slot's start."""
         rig = self._needs_rig()
         pins = rig.devices[self.testbed.node(node).name].pins
-        pins.set_level(pin, level, rig.agenda.now_ms + after_ms)
+        _check("pin", pin, Range(0, 63, whole=True))
+        _check("level", int(level) if isinstance(level, bool) else level, Range(0, 5000))
+        _check("after_ms", after_ms, Range(0, 1e15))
+        at_ms = rig.agenda.now_ms + after_ms
+        if slot is not None:
+            _check("slot", slot, _SLOTS)
+            self.start()  # slot 0 begins once the nodes have joined
+            at_ms = rig.slots.start_ms(slot) + after_ms
+            if at_ms < rig.agenda.now_ms - 1e-3:
+                raise UserError(f"{after_ms:g} ms into slot {slot} has passed. Name a later time.")
+        pins.set_level(pin, level, at_ms)
+
+    def set_clock(self, node: str, error: float = 0, wander: float = 0) -> None:
+        """Makes a simulated node's sleep clock fast by the share `error`, give or take `wander`."""
+        spec, rig = self.testbed.node(node), self._needs_rig()
+        _check("error", error, Range(-0.2, 0.2))
+        _check("wander", wander, Range(0, 0.1))
+        if spec.sleep == "never" and (error or wander):
+            raise UserError(
+                f"Node {node!r} never sleeps, so its crystal keeps true time. Set `sleep`."
+            )
+        rig.devices[spec.name].oscillator = Oscillator(error, wander)
+
+    def outage(
+        self, start: int, end: int, *, node: str | None = None, direction: str | None = None
+    ) -> None:
+        """Loses every packet from slot `start` up to, but not including, slot `end`."""
+        _check("start", start, _SLOTS)
+        _check("end", end, Range(start + 1, MAX_SLOTS, whole=True))
+        if direction not in _DIRECTIONS:
+            raise UserError(
+                f'direction must be "up" from a node or "down" to it, not {direction!r}.'
+            )
+        if self._monitor and end <= self._monitor.next_slot:
+            raise UserError(
+                f"Slots {start} to {end - 1} are over: the next is {self._monitor.next_slot}. "
+                "Slots count from the start of the bench."
+            )
+        way, slots = _DIRECTIONS[direction], range(start, end)
+        loss = Loss(fate=Fate.OUTAGE, node_id=self._id_of(node), direction=way, slots=slots)
+        self.channel.script(loss)
+
+    def drop_next(self, kind: str, *, node: str | None = None, count: int = 1) -> None:
+        """Loses the next packet of this kind, such as "Reply", or the next `count` of them."""
+        if kind not in _KINDS:
+            raise UserError(f"No packet is of the kind {kind!r}. {suggest(str(kind), _KINDS)}")
+        _check("count", count, Range(1, MAX_SLOTS, whole=True))
+        node_id = self._id_of(node)
+        loss = Loss(fate=Fate.DROPPED, node_id=node_id, kind=_KINDS[kind], packets_left=count)
+        self.channel.script(loss)
+
+    def replay(self, packet: Packet) -> None:
+        """Has the node's gateway send one of the host's packets again, now."""
+        if packet.direction != "down" or packet.node is None:
+            raise UserError(f"Only a packet to a node can be replayed, and {packet!r} is not one.")
+        spec, monitor = self.testbed.node(packet.node).gateway, self.monitor
+        gateway = next(each.gateway for each in monitor.dispatchers if each.gateway.spec is spec)
+        run_one(monitor.clock, gateway.send(packet.data))
 
     def set_values(self, node: str, name: str, value: Callable[[int], float | str]) -> None:
         """Makes a sensor of a simulated node measure `value(slot)`, and scores by that.
@@ -117,7 +233,18 @@ class Bench:
     def reboot(self, board: str) -> None:
         """Cuts the power of a simulated node or gateway for a moment."""
         rig = self._needs_rig()
+        if board not in rig.devices:
+            raise UserError(f"The bench has no board {board!r}. {suggest(board, rig.devices)}")
         rig.agenda.after(0, rig.devices[board].power_on)
+
+    def check_gateways(self) -> None:
+        """Raises a `UserError` unless every real gateway answers as its testbed file says."""
+        with self._real_monitor() as monitor:
+            monitor.connect()
+            if problems := [
+                each.gateway.problem for each in monitor.dispatchers if each.gateway.problem
+            ]:
+                raise UserError("\n".join(problems))
 
     def start(self) -> None:
         if self._monitor is None:
@@ -142,20 +269,30 @@ class Bench:
         monitor = self._monitor = self.rig.monitor() if self.rig else self._real_monitor()
         monitor.publish = self._events.extend
         monitor.connect()
+        for port in self._ports_with_faults():
+            port.channel = self.channel.only_scripted()  # chance would only waste real time here
         monitor.join(_JOIN_PATIENCE_MS)
-        for gateway in (each.gateway for each in monitor.dispatchers):
-            if isinstance(gateway.port, FaultyPort) and not (self.rig and gateway.spec.radio):
-                gateway.port.channel = self.channel
-                monitor.beside.append(gateway.port.keep_time)
+        for port in self._ports_with_faults():
+            port.channel = self.channel
+            monitor.beside.append(port.keep_time)
         self._hand_out_events()
 
+    def _ports_with_faults(self) -> list[FaultyPort]:
+        """Those that the channel sits in, since no simulated air lies beyond them."""
+        ports = [each.gateway.port for each in self._monitor.dispatchers] if self._monitor else []
+        return [
+            each for each in ports if isinstance(each, FaultyPort) and not each.has_simulated_air
+        ]
+
     def _real_monitor(self) -> Monitor:
-        testbed, clock, slots = self.testbed, RealClock(), Slots(self.testbed.slot_ms)
+        testbed, clock, slots, taps = self.testbed, RealClock(), self._slots, self._taps
 
         def port_of(gateway: GatewaySpec) -> FaultyPort:
-            return FaultyPort(gateway_port(testbed, gateway), open_serial, clock, slots)
+            return FaultyPort(
+                gateway_port(testbed, gateway), open_serial, clock, slots, gateway, taps
+            )
 
-        return Monitor(testbed, load_keys(testbed), clock, port_of, slots=slots)
+        return Monitor(testbed, self._keys, clock, port_of, slots=slots, taps=taps)
 
     def _hand_out_events(self) -> None:
         events = self._events.copy()
@@ -174,6 +311,9 @@ class Bench:
         airtime_s = usage.transmit_ms / 1000
         return replace(score, boots=len(device.resets), usage=usage, airtime_s=airtime_s)
 
+    def _id_of(self, node: str | None) -> int | None:
+        return None if node is None else self.testbed.node(node).id
+
     def _slot(self) -> int:
         rig = self._needs_rig()
         return max(0, rig.slots.at(rig.agenda.now_ms))
@@ -184,3 +324,8 @@ class Bench:
                 "Only simulated boards can do that. Use the aoii_virtual_bench fixture."
             )
         return self.rig
+
+
+def _check(name: str, value: object, allowed: Range) -> None:
+    if not allowed.holds(value):
+        raise UserError(f"{name} must be {allowed}, not {value!r}.")

@@ -14,13 +14,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from aoii.config.spec import GatewaySpec
 from aoii.core.slots import Slots
 from aoii.errors import UserError, suggest
 from aoii.lab.simulation.worlds import one_way_chance
 from aoii.model.parameters import Range
 from aoii.transport.port import Opener, Port
+from aoii.transport.taps import Fate, Passage, Tap
 from aoii.transport.tasks import Clock, Task, Wait
-from aoii_protocol.frames import Ack, Appointment, Change, Poll, Reply, Report, Sample
+from aoii_protocol.frames import Ack, Appointment, Change, Frame, Poll, Reply, Report, Sample
 from aoii_protocol.messages import Heard, Message, Sent, Transmit
 from aoii_protocol.outcomes import OK
 from aoii_protocol.packets import kind_of
@@ -42,6 +44,37 @@ class Arrival(NamedTuple):
     packet: bytes
 
 
+class Outcome(NamedTuple):
+    """What the channel does to a packet, and the copies of it that arrive."""
+
+    fate: Fate
+    arrivals: Sequence[Arrival] = ()
+
+
+@dataclass(kw_only=True)
+class Loss:
+    """A scripted fault: the packets that match it are lost. None matches any."""
+
+    fate: Fate
+    node_id: int | None = None
+    direction: int | None = None
+    kind: type[Frame] | None = None
+    slots: range | None = None
+    packets_left: float = math.inf
+
+    def takes(self, packet: bytes, slot: int, direction: int) -> bool:
+        """Whether this packet is lost to it, in which case it is counted."""
+        is_lost = (
+            self.packets_left > 0
+            and (self.node_id is None or packet[1:2] == bytes([self.node_id]))
+            and self.direction in (None, direction)
+            and self.kind in (None, kind_of(packet))
+            and (self.slots is None or slot in self.slots)
+        )
+        self.packets_left -= is_lost
+        return is_lost
+
+
 @dataclass(kw_only=True)
 class Channel:
     """The fate of a slot's first poll, report or answer depends only on seed, node and slot."""
@@ -61,7 +94,7 @@ class Channel:
     link_trace: Sequence[bool] | None = None
     """Whether a node is heard, slot by slot, or a file of that. Each starts elsewhere in it."""
     _slots: dict[tuple[int, int], int] = field(default_factory=dict, init=False, repr=False)
-
+    _script: list[Loss] = field(default_factory=list, init=False, repr=False)
     _sent: Counter[tuple[int, int]] = field(default_factory=Counter, init=False, repr=False)
     _outages: dict[int, tuple[int, bool]] = field(default_factory=dict, init=False, repr=False)
 
@@ -81,7 +114,16 @@ class Channel:
             value = _outcomes(value)
         super().__setattr__(name, value)
 
-    def carry(self, packet: bytes, slot: int, direction: int) -> list[Arrival]:
+    def script(self, loss: Loss) -> None:
+        self._script.append(loss)
+
+    def only_scripted(self) -> "Channel":
+        """A channel that shares this one's script, and has no other fault."""
+        channel = Channel()
+        channel._script = self._script
+        return channel
+
+    def carry(self, packet: bytes, slot: int, direction: int) -> Outcome:
         node = packet[1] if len(packet) > 1 else 0
         index, purpose = slot, direction
         kind, is_first = kind_of(packet), False
@@ -96,16 +138,26 @@ class Channel:
         def happens(chance: float, what: int) -> bool:
             return chance > 0 and draw(self.seed, node, index, purpose + what) < chance * CERTAIN
 
+        for loss in self._script:
+            if loss.takes(packet, slot, direction):
+                return Outcome(loss.fate)
+        if self._in_outage(node, slot):
+            return Outcome(Fate.OUTAGE)
         lost = draw(self.seed, node, index, purpose) >= one_way_chance(self.success)
-        if lost or self._in_outage(node, slot) or self.is_traced_loss(node, slot, direction):
-            return []
-        if happens(self.corrupt, _CORRUPTION):
+        if lost or self.is_traced_loss(node, slot, direction):
+            return Outcome(Fate.LOST)
+        is_corrupt = happens(self.corrupt, _CORRUPTION)
+        if is_corrupt:
             bit = draw(self.seed, node, index, purpose + _BIT) % (8 * len(packet))
             packet = (int.from_bytes(packet) ^ 1 << bit).to_bytes(len(packet))
         arrivals = [Arrival(self.delay_ms if happens(self.late, _LATENESS) else 0, packet)]
         if happens(self.double, _DOUBLING):
             arrivals.append(Arrival(arrivals[0].delay_ms + self.delay_ms, packet))
-        return arrivals
+        if is_corrupt:
+            return Outcome(Fate.CORRUPTED, arrivals)
+        if arrivals[0].delay_ms:
+            return Outcome(Fate.LATE, arrivals)
+        return Outcome(Fate.DOUBLED if len(arrivals) > 1 else Fate.DELIVERED, arrivals)
 
     def _in_outage(self, node: int, slot: int) -> bool:
         if not self.bursts:
@@ -134,15 +186,38 @@ def _outcomes(trace: Any) -> Sequence[bool]:
 
 
 class FaultyPort(Port):
-    """A port whose packets pass through a channel, once it has been given one."""
+    """A port whose packets pass through a channel, once it has been given one.
 
-    def __init__(self, url: str, opener: Opener, clock: Clock, slots: Slots) -> None:
+    It tells the taps of the packets that the channel spoils, and of those that these may answer.
+    """
+
+    def __init__(
+        self,
+        url: str,
+        opener: Opener,
+        clock: Clock,
+        slots: Slots,
+        gateway: GatewaySpec,
+        taps: Sequence[Tap],
+    ) -> None:
         super().__init__(url, opener)
+        self.has_simulated_air = False
+        """If so, that air tells the taps of every packet."""
+        self._gateway = gateway
+        self._taps = taps
+        self._sending: Passage | None = None  # until the board says that it has sent it
+        self._told: list[bytes] = []  # once for each time that the gateway will come to it
         self.channel: Channel | None = None
         self._clock = clock
         self._slots = slots
         self._arrived: list[Message] = []
         self._delayed: list[tuple[float, int, Callable[[], None]]] = []
+
+    def has_told_of(self, packet: bytes) -> bool:
+        if packet not in self._told:
+            return self.has_simulated_air
+        self._told.remove(packet)
+        return True
 
     def send(self, message: Message, tail: bytes = b"") -> None:
         if self.channel is None or not isinstance(message, Transmit):
@@ -159,6 +234,10 @@ class FaultyPort(Port):
         while self._delayed and self._delayed[0][0] <= self._clock.now_ms():
             heapq.heappop(self._delayed)[2]()
         for message in super().receive():
+            if isinstance(message, Sent) and self._sending:
+                if message.outcome == OK:
+                    self._tell(self._sending, [self._sending.data])
+                self._sending = None
             if not (self.channel and isinstance(message, Heard) and message.tail):
                 self._arrived.append(message)
                 continue
@@ -174,9 +253,22 @@ class FaultyPort(Port):
         while True:
             yield Wait(self._delayed[0][0] if self._delayed else math.inf)
 
-    def _carry(self, packet: bytes, direction: int) -> list[Arrival]:
+    def _carry(self, packet: bytes, direction: int) -> Sequence[Arrival]:
         assert self.channel
-        return self.channel.carry(packet, self._slots.at(self._clock.now_ms()), direction)
+        now_ms, is_uplink = self._clock.now_ms(), direction == UPLINK
+        fate, arrivals = self.channel.carry(packet, self._slots.at(now_ms), direction)
+        airtime_ms = self._gateway.airtime_ms(len(packet))
+        passage = Passage(now_ms - is_uplink * airtime_ms, is_uplink, packet, fate, airtime_ms)
+        if fate is not Fate.DELIVERED:
+            self._tell(passage, [each.packet for each in arrivals] if is_uplink else [packet])
+        elif not is_uplink:
+            self._sending = passage._replace(fate=Fate.SENT)
+        return arrivals
+
+    def _tell(self, passage: Passage, copies: list[bytes]) -> None:
+        self._told += copies
+        for tap in self._taps:
+            tap(passage)
 
     def _arrive(self, message: Message) -> None:
         self._arrived.append(message)

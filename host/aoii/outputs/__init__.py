@@ -13,6 +13,7 @@ OUTPUTS = (
     "aoii.outputs.live_view:LiveView",
     "aoii.outputs.log_lines:LogLines",
     "aoii.outputs.mqtt:Publisher",
+    "aoii.outputs.packet_file:PacketFile",
 )
 
 

@@ -21,6 +21,7 @@ from aoii.errors import UserError
 from aoii.service.dispatcher import Dispatcher
 from aoii.transport.gateway import Gateway
 from aoii.transport.port import Port
+from aoii.transport.taps import Tap
 from aoii.transport.tasks import Clock, Task, Wait, run_all
 
 T = TypeVar("T")
@@ -43,6 +44,7 @@ class Monitor:
         *,
         horizon: int | None = None,
         slots: Slots | None = None,
+        taps: list[Tap] | None = None,
     ) -> None:
         self.testbed = testbed
         self.keys = keys
@@ -53,6 +55,8 @@ class Monitor:
         """Gets what has happened since it was last called, which is at least once a slot."""
         self.beside: list[Callable[[], Task[Any]]] = []
         """Each makes a task that runs in the loop while the monitor does."""
+        self.taps = [] if taps is None else taps
+        """Each is told of every packet, and what became of it."""
         self.sessions: dict[str, Session] = {}
         self.dispatchers: list[Dispatcher] = []
         self.next_slot = 0
@@ -64,7 +68,7 @@ class Monitor:
             offsets, nodes = offsets_ms(testbed, spec), testbed.nodes_of(spec)
             sessions = [self.make_session(each, keys[each.id], offsets[each.id]) for each in nodes]
             if sessions:
-                gateway = Gateway(spec, port_of(spec), clock)
+                gateway = Gateway(spec, port_of(spec), clock, self.taps)
                 self.dispatchers.append(
                     Dispatcher(gateway, sessions, clock, self.slots, self._events)
                 )

@@ -4,7 +4,7 @@ import math
 import shlex
 import threading
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum
 from itertools import count
 from typing import Generic, NamedTuple, TypeVar
@@ -13,6 +13,7 @@ from aoii.config.settings import radio_crc
 from aoii.config.spec import GatewaySpec
 from aoii.errors import UserError
 from aoii.transport.port import Port
+from aoii.transport.taps import Fate, Passage, Tap
 from aoii.transport.tasks import Clock, Task, Wait
 from aoii_protocol import outcomes
 from aoii_protocol.airtime import DutyLedger
@@ -46,6 +47,7 @@ class Delivery(Enum):
 
 
 _DELIVERIES = {outcomes.OK: Delivery.SENT, outcomes.HELD_FOR_DUTY_CYCLE: Delivery.HELD}
+_FATES = {outcomes.OK: Fate.SENT, outcomes.HELD_FOR_DUTY_CYCLE: Fate.HELD}
 
 
 class Packet(NamedTuple):
@@ -68,7 +70,9 @@ class Gateway:
     task waits on the gateway, a closed port is opened again and an unfit board is asked again.
     """
 
-    def __init__(self, spec: GatewaySpec, port: Port, clock: Clock) -> None:
+    def __init__(
+        self, spec: GatewaySpec, port: Port, clock: Clock, taps: Sequence[Tap] = ()
+    ) -> None:
         self.spec = spec
         self.port = port
         self.ledger = DutyLedger(spec.radio.duty_permille if spec.radio else 1000)
@@ -76,6 +80,8 @@ class Gateway:
         self.problem: str | None = None
         """Why the board cannot be used, with the remedy, where more is known than its silence."""
         self._clock = clock
+        self._taps = taps
+        self._unsettled: tuple[int, Passage] | None = None  # by its ticket, until the board says
         self._tickets = count()
         self._outcome: Sent | None = None
         self._echoed = False
@@ -113,6 +119,7 @@ class Gateway:
         yield from self._wait_for(
             lambda: self._delivery(ticket) is not None, self._clock.now_ms() + timeout_ms
         )
+        self._settle(ticket, Fate.NO_GATEWAY)
         return self._delivery(ticket) or Delivery.NO_GATEWAY
 
     def exchange(
@@ -138,6 +145,7 @@ class Gateway:
                     return Exchange(Delivery.SENT, answer, heard)
                 others.append(heard)
         finally:
+            self._settle(ticket, Fate.NO_GATEWAY)
             self._heard.extendleft(reversed(others))
 
     def _delivery(self, ticket: int) -> Delivery | None:
@@ -147,15 +155,30 @@ class Gateway:
 
     def _transmit(self, packet: bytes) -> int | Delivery:
         """The ticket of the transmission, or why there is none."""
+        now_ms, airtime_ms = self._clock.now_ms(), self.spec.airtime_ms(len(packet))
         if not self.is_ready:
+            self._note(Passage(now_ms, False, packet, Fate.NO_GATEWAY))
             return Delivery.NO_GATEWAY
-        airtime_ms = math.ceil(self.spec.airtime_ms(len(packet)))
-        if not self.ledger.spend(int(self._clock.now_ms()), airtime_ms):
+        if not self.ledger.spend(int(now_ms), math.ceil(airtime_ms)):
+            self._note(Passage(now_ms, False, packet, Fate.HELD))
             return Delivery.HELD
         ticket = next(self._tickets) % 256
         self._outcome = None
+        self._unsettled = ticket, Passage(now_ms, False, packet, Fate.SENT, airtime_ms)
         self.port.send(Transmit(ticket), packet)
         return ticket
+
+    def _settle(self, ticket: int, fate: Fate) -> None:
+        """Tells the taps what became of a transmission, unless they have been told."""
+        if self._unsettled and self._unsettled[0] == ticket:
+            passage, self._unsettled = self._unsettled[1], None
+            self._note(passage if fate is Fate.SENT else passage._replace(fate=fate, airtime_ms=0))
+
+    def _note(self, passage: Passage) -> None:
+        was_on_air = passage.fate in (Fate.SENT, Fate.DELIVERED)
+        if not (was_on_air and self.port.has_told_of(passage.data)):
+            for tap in self._taps:
+                tap(passage)
 
     def _wait_for(self, condition: Callable[[], bool], until_ms: float) -> Task[None]:
         while True:
@@ -177,11 +200,15 @@ class Gateway:
             self._echoed = True
         elif isinstance(message, Sent):
             self._outcome = message
+            self._settle(message.ticket, _FATES.get(message.outcome, Fate.RADIO_FAULT))
         elif isinstance(message, Heard) and self.is_ready:
             packet = Packet(message.tail, self._clock.now_ms())
             if self.spec.radio:
                 packet = Packet(*packet[:2], message.rssi_dbm, message.snr_quarter_db / 4)
             self._heard.append(packet)
+            airtime_ms = self.spec.airtime_ms(len(packet.data))
+            start_ms, signal = packet.heard_ms - airtime_ms, packet[2:]
+            self._note(Passage(start_ms, True, packet.data, Fate.DELIVERED, airtime_ms, *signal))
 
     def _retry(self, now_ms: float) -> None:
         def reopen() -> None:

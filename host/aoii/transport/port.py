@@ -73,6 +73,10 @@ class Port:
         except OSError:
             return None
 
+    def has_told_of(self, packet: bytes) -> bool:
+        """Whether the taps have this packet already, from something that knows its fate better."""
+        return False
+
     def send(self, message: Message, tail: bytes = b"") -> None:
         if self._serial:
             try:

@@ -1,14 +1,15 @@
 """The air between simulated radios: airtime, half duplex, collisions and a bad channel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 from aoii.core.slots import Slots
-from aoii.lab.channel import Channel
+from aoii.lab.channel import Arrival, Channel, Outcome
 from aoii.lab.virtual.agenda import Agenda
 from aoii.lab.virtual.meter import Meter
+from aoii.transport.taps import Fate, Passage, Tap
 from aoii_protocol.airtime import airtime_us
 from aoii_protocol.synthetic import DOWNLINK, UPLINK
 
@@ -35,6 +36,7 @@ class Transceiver:
     def __init__(self, agenda: Agenda, is_gateway: bool, interrupt: Callable[..., None]) -> None:
         self.meter = Meter(agenda, "sleep")
         self.is_gateway = is_gateway
+        self.node_id: int | None = None
         self.interrupt = interrupt
         self.tuning: Tuning | None = None
         self.is_hung = False
@@ -63,7 +65,11 @@ class Transmission:
 class Air:
     """Packets that overlap on one frequency destroy each other: no capture effect is assumed."""
 
-    def __init__(self, agenda: Agenda, channel: Channel, slots: Slots) -> None:
+    def __init__(
+        self, agenda: Agenda, channel: Channel, slots: Slots, fate_taps: Sequence[Tap] = ()
+    ) -> None:
+        """`fate_taps` are told of every transmission once its fate is known."""
+        self._fate_taps = fate_taps
         self.channel = channel
         self.radios: list[Transceiver] = []
         self.taps: list[Callable[[Transmission], None]] = []
@@ -96,20 +102,48 @@ class Air:
 
     def _finish(self, done: Transmission) -> None:
         self._under_way.remove(done)
-        arrivals = [(0.0, done.packet)]
+        outcome = Outcome(Fate.INJECTED, [Arrival(0, done.packet)])
         if done.sender:
             if not done.sender.has_been("transmit", done.start_ms):
-                return  # cut short
+                return self._tell(done, Fate.CUT_SHORT)
             done.sender.meter.enter("standby")
             done.sender.interrupt("sent")
             slot = self.slots.at(done.start_ms)
-            arrivals = list(self.channel.carry(done.packet, slot, done.direction))
-        for delay_ms, packet in arrivals:
+            outcome = self.channel.carry(done.packet, slot, done.direction)
+        if outcome.arrivals and not outcome.arrivals[0].delay_ms:
+            self._agenda.after(_INTERRUPT_MS, partial(self._tell_on_arrival, done, outcome.fate))
+        else:
+            self._tell(done, outcome.fate)
+        for delay_ms, packet in outcome.arrivals:
             self._agenda.after(delay_ms + _INTERRUPT_MS, partial(self._deliver, done, packet))
+        return None
 
     def _deliver(self, done: Transmission, packet: bytes) -> None:
+        for radio in self._listeners(done):
+            radio.interrupt("packet", packet.hex(), _RSSI_DBM, _SNR_QUARTER_DB, not done.collided)
+
+    def _listeners(self, done: Transmission) -> list[Transceiver]:
+        """The radios that have listened to all of a packet that is arriving now."""
         began_ms = self._agenda.now_ms - _INTERRUPT_MS - (done.end_ms - done.start_ms)
-        for radio in self.radios:
-            if radio.tuning == done.tuning and radio.has_been("receive", began_ms + 1e-3):
-                event = packet.hex(), _RSSI_DBM, _SNR_QUARTER_DB, not done.collided
-                radio.interrupt("packet", *event)
+        tuned = [radio for radio in self.radios if radio.tuning == done.tuning]
+        return [radio for radio in tuned if radio.has_been("receive", began_ms + 1e-3)]
+
+    def _tell_on_arrival(self, done: Transmission, fate: Fate) -> None:
+        def is_meant(radio: Transceiver) -> bool:
+            if done.direction == UPLINK:
+                return radio.is_gateway
+            return radio.node_id is not None and done.packet[1:2] == bytes([radio.node_id])
+
+        if self._fate_taps and done.sender:
+            if done.collided:
+                fate = Fate.COLLIDED
+            elif not any(map(is_meant, self._listeners(done))):
+                fate = Fate.UNHEARD
+        self._tell(done, fate)
+
+    def _tell(self, done: Transmission, fate: Fate) -> None:
+        is_uplink, airtime_ms = done.direction == UPLINK, done.end_ms - done.start_ms
+        is_heard = is_uplink and fate is Fate.DELIVERED
+        signal = (_RSSI_DBM, _SNR_QUARTER_DB / 4) if is_heard else (None, None)
+        for tap in self._fate_taps:
+            tap(Passage(done.start_ms, is_uplink, done.packet, fate, airtime_ms, *signal))

@@ -52,7 +52,7 @@ class Device:
         self.stand_ins = dict(_STAND_INS)
         """The module that is loaded in place of each of the hardware's."""
         self.oscillator = Oscillator()
-        """Its sleep clock. A crystal keeps true time while it is awake."""
+        """Its sleep clock, from the next sleep on. A crystal keeps true time while it is awake."""
         self.boot_ms = BOOT_MS
         self.first_tick_ms = 0
         self.has_radio = True
@@ -75,6 +75,7 @@ class Device:
         self._air = air
         self._process: BoardProcess | None = None
         self._rtc_memory = ""
+        self._counting = self.oscillator  # the one that times the sleep under way
         self._gained_ms = 0.0  # by its clock, in the sleeps that have ended
         self._wake_sources: dict[str, Any] = {}  # of the sleep under way
         self._interrupt_pins: set[int] = set()
@@ -118,11 +119,8 @@ class Device:
     def _gain_ms(self) -> float:
         if self.cpu.state not in _ASLEEP:
             return self._gained_ms
-        since_ms, now_ms, counted_ms = (
-            self.cpu.since_ms,
-            self._agenda.now_ms,
-            self.oscillator.local_ms,
-        )
+        since_ms, now_ms = self.cpu.since_ms, self._agenda.now_ms
+        counted_ms = self._counting.local_ms
         return self._gained_ms + counted_ms(now_ms) - counted_ms(since_ms) - (now_ms - since_ms)
 
     def _true_ms(self, local_ms: int) -> float:
@@ -131,10 +129,10 @@ class Device:
         if self.cpu.state not in _ASLEEP:
             return local_ms - self._gained_ms
         left_ms = local_ms - self._gained_ms - now_ms
-        return self.oscillator.true_ms(self.oscillator.local_ms(now_ms) + left_ms)
+        return self._counting.true_ms(self._counting.local_ms(now_ms) + left_ms)
 
     def _enter(self, state: str) -> None:
-        self._gained_ms = self._gain_ms()
+        self._gained_ms, self._counting = self._gain_ms(), self.oscillator
         self.cpu.enter(state)
 
     def _halt(self, state: str) -> None:

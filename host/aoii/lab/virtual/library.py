@@ -8,7 +8,6 @@ from aoii.config.bytecode import (
     PLAIN_MAIN,
     compile_all,
     firmware_files,
-    firmware_sources,
 )
 from aoii.config.settings import (
     BOOTS_FILE,
@@ -21,6 +20,7 @@ from aoii.config.settings import (
 )
 from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.errors import UserError
+from aoii.lab.virtual.firmware import sources_in
 from aoii.lab.virtual.runtime import Runtime
 
 _STAND_INS = Path(__file__).parent / "board"
@@ -41,12 +41,10 @@ def flash_files(
     slot_ms: int,
     key: bytes | None,
     runtime: Runtime,
-    checkout: Path | None = None,
+    folder: Path | None = None,
 ) -> dict[str, bytes]:
-    """What `aoii flash` writes, less the radio driver, with the firmware of that checkout."""
-    sources, files = firmware_sources(checkout), board_files(spec, slot_ms, key)
-    if "aoii_firmware/start.py" not in sources:
-        raise UserError(f"{checkout} has no firmware/aoii_firmware. Name the root of a checkout.")
+    """What `aoii flash` writes, less the radio driver, with the firmware in that folder."""
+    sources, files = sources_in(folder), board_files(spec, slot_ms, key)
     if LOADER_SOURCE not in sources:
         files = _as_released(spec, files)
     elif runtime.name == "micropython":

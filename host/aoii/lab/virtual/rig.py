@@ -18,6 +18,7 @@ from aoii.lab.virtual.library import flash_files, install_stand_ins, write_files
 from aoii.lab.virtual.runtime import Runtime, find_runtime
 from aoii.lab.virtual.sensors import SimulatedSensors
 from aoii.service.monitor import Monitor
+from aoii.transport.taps import Tap
 from aoii_protocol.ccm import KEY_BYTES
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ _BATTERY_MV = 3900
 class Rig:
     """The boards get power at `start`. Set them up before that.
 
-    `firmware` names, for any board, the checkout whose firmware it runs in place of our own.
+    `firmware` names, for any board, the folder whose firmware it runs in place of our own.
     """
 
     def __init__(
@@ -50,7 +51,9 @@ class Rig:
         self.firmware = firmware or {}
         self.agenda = Agenda()
         self.slots = Slots(testbed.slot_ms)
-        self.air = Air(self.agenda, channel or Channel(), self.slots)
+        self.taps: list[Tap] = []
+        """Each is told of every packet and its fate. The rig's monitors share this list."""
+        self.air = Air(self.agenda, channel or Channel(), self.slots, self.taps)
         self.devices: dict[str, Device] = {}
         self.cables: dict[str, Cable] = {}
         self._real_time = real_time
@@ -95,20 +98,28 @@ class Rig:
 
     def flash(self, spec: GatewaySpec | NodeSpec) -> None:
         key = self.keys[spec.id] if isinstance(spec, NodeSpec) else None
-        checkout = self.firmware.get(spec.name)
-        files = flash_files(spec, self.testbed.slot_ms, key, self.runtime, checkout)
+        folder = self.firmware.get(spec.name)
+        files = flash_files(spec, self.testbed.slot_ms, key, self.runtime, folder)
         write_files(self.devices[spec.name].folder, files)
 
     def port_of(self, gateway: GatewaySpec) -> FaultyPort:
         """The host's end of a cable. A wired node has no air, so its channel is put in the port."""
         url = self.ports[gateway.name]
-        return FaultyPort(url, self.clock.open_serial, self.clock, self.slots)
+        port = FaultyPort(url, self.clock.open_serial, self.clock, self.slots, gateway, self.taps)
+        port.has_simulated_air = gateway.radio is not None
+        return port
 
     def monitor(self, horizon: int | None = None) -> Monitor:
         """A host on the rig's ports and clock."""
         self.start()
         monitor = Monitor(
-            self.testbed, self.keys, self.clock, self.port_of, horizon=horizon, slots=self.slots
+            self.testbed,
+            self.keys,
+            self.clock,
+            self.port_of,
+            horizon=horizon,
+            slots=self.slots,
+            taps=self.taps,
         )
         return self._cleanup.enter_context(monitor)
 
@@ -119,6 +130,7 @@ class Rig:
         device = Device(folder, self.runtime, self._entry, self.agenda, self.air, is_gateway)
         device.image = spec.board["image"]
         if isinstance(spec, NodeSpec):
+            device.radio.node_id = spec.id
             device.sensors = SimulatedSensors(spec, device.pins, self.agenda)
             device.stand_ins |= device.sensors.stand_ins
         if "battery_pin" in spec.board:

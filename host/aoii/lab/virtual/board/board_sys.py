@@ -1,6 +1,7 @@
 """Stands in for `sys`, with the ESP32's serial console: a small input ring, and Ctrl-C."""
 
 import binascii
+import gc
 import sys
 
 import bus
@@ -45,6 +46,8 @@ def print_exception(error: BaseException) -> None:
     """Only a crash gets here, and the testbed must not pass over one."""
     if implementation.name == "micropython":
         sys.print_exception(error)
+        # The importer takes a full heap for a missing module, so the error alone may mislead.
+        print("Heap:", gc.mem_alloc(), "bytes in use,", gc.mem_free(), "free.")
     else:
         __import__("traceback").print_exception(error)
     stdout.write(f"Traceback (most recent call last):\r\n{error!r}\r\n".encode())

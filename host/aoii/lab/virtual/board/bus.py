@@ -16,6 +16,7 @@ _exit = sys.exit
 _from_testbed = open(int(sys.argv[1]), "rb")  # noqa: SIM115
 _to_testbed = open(int(sys.argv[2]), "wb", 0)  # noqa: SIM115
 _actions: "list[Any]" = []
+_is_out_of_step = False
 
 
 def _receive() -> "Any":
@@ -37,11 +38,16 @@ def act(*action: "Any") -> None:
 
 
 def ask(*action: "Any") -> "Any":
-    global now_ms
-    act(*action)
-    _to_testbed.write((json.dumps(_actions) + "\n").encode())
+    global now_ms, _is_out_of_step
+    if _is_out_of_step:
+        print("MemoryError: the heap had no room for a message from the testbed")
+        _exit(1)
+    # The request is not queued: if the heap runs out here, it must not go with the next one.
+    _to_testbed.write((json.dumps(_actions + [action]) + "\n").encode())
     _actions.clear()
+    _is_out_of_step = True
     now_ms, answer = _receive()
+    _is_out_of_step = False
     return answer
 
 
