@@ -21,6 +21,7 @@ COMMANDS = [
     "plan",
     "doctor",
     "flash",
+    "check",
     "monitor",
     "read",
     "report",

@@ -1,38 +1,127 @@
-"""The pytest fixtures that ship with aoii. docs/hil.md shows their use.
+"""The pytest fixtures and options that ship with aoii. docs/hil.md shows their use.
 
 pytest loads this in every run, so the rest of aoii is imported only once a fixture is used.
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pytest
 
+from aoii.errors import UserError
+
 if TYPE_CHECKING:
     from aoii.config.spec import Testbed
+    from aoii.core.score import Score
+    from aoii.lab.baseline import Tolerance
     from aoii.lab.bench import Bench
 
 Description = str | os.PathLike[str] | dict[str, Any]
 
+_BENCHES = pytest.StashKey[list["Bench"]]()
+_RENEWED = "aoii.renewed"
+
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.getgroup("aoii").addoption(
+    group = parser.getgroup("aoii")
+    group.addoption(
         "--testbed",
         type=Path,
         metavar="FILE",
         help="run aoii_bench tests on the real boards of this testbed file",
     )
+    # These bear the package's name, so that they clash with no option of a user's own.
+    group.addoption(
+        "--aoii-firmware",
+        type=os.path.abspath,
+        metavar="DIR",
+        help="run the firmware in this folder on the simulated boards",
+    )
+    group.addoption(
+        "--aoii-renew",
+        action="store_true",
+        help="save the scores of aoii_baseline tests as their new baselines",
+    )
+
+
+def pytest_configure(config: pytest.Config) -> None:
+    if folder := _firmware_folder(config):
+        from aoii.lab.virtual.firmware import check_folder
+
+        if config.getoption("testbed"):
+            raise pytest.UsageError(
+                "--aoii-firmware is for simulated boards, and --testbed for real ones, which run "
+                "what they were flashed with. Give one of them."
+            )
+        try:
+            check_folder(folder)
+        except UserError as error:
+            raise pytest.UsageError(f"--aoii-firmware: {error}") from None
+
+
+def pytest_report_header(config: pytest.Config) -> list[str]:
+    if not (folder := _firmware_folder(config)):
+        return []
+    from aoii.lab.virtual.firmware import identity_of
+
+    identity = ", ".join(f"{name} {text}" for name, text in identity_of(folder).items())
+    return [f"aoii firmware: {folder} ({identity})"]
+
+
+@pytest.hookimpl(hookwrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+    """Gives JUnit each bench's set-up and scores, and a failed test an account of its benches."""
+    report = (yield).get_result()
+    benches = item.stash.get(_BENCHES, [])
+    if not benches or not (report.when == "call" or report.failed):
+        return
+    from aoii.lab.evidence import account_of, properties_of
+
+    for number, bench in enumerate(benches, start=1):
+        prefix = "aoii." if number == 1 else f"aoii.bench{number}."
+        try:
+            item.user_properties += [(prefix + name, x) for name, x in properties_of(bench)]
+            account = account_of(bench) if report.failed else None
+        except Exception as error:  # scoring calls the test's own functions
+            account = f"The bench could not be scored: {error!r}"
+        if account:
+            report.sections.append((f"aoii bench {number}", account))
+
+
+def pytest_terminal_summary(terminalreporter: Any) -> None:
+    if not terminalreporter.config.getoption("aoii_renew"):
+        return
+    reports = [each for kind in ("passed", "failed") for each in terminalreporter.getreports(kind)]
+    calls = [each for each in reports if each.when == "call"]
+    texts = [text for each in calls for name, text in each.user_properties if name == _RENEWED]
+    terminalreporter.section("aoii baselines")
+    terminalreporter.line("\n".join(texts) or "No baseline has changed.")
 
 
 @pytest.fixture
 def aoii_bench(request: pytest.FixtureRequest) -> Iterator[Callable[..., "Bench"]]:
     """Makes a bench: of simulated boards, or with --testbed of the real ones in that file."""
+    benches: list[Bench] = []
+
+    def make(
+        testbed: Description,
+        settings: dict[str, Any] | None = None,
+        *,
+        real_time: bool = False,
+        **channel: Any,
+    ) -> "Bench":
+        __tracebackhide__ = True
+        bench = _make_bench(request.config, testbed, settings or {}, real_time, channel)
+        benches.append(cleanup.enter_context(bench))
+        return bench
+
+    request.node.stash[_BENCHES] = benches
     with ExitStack() as cleanup:
-        yield partial(_make_bench, cleanup, request.config.getoption("testbed"))
+        cleanup.callback(benches.clear)  # pytest keeps each test to the end, and logs are large
+        yield make
 
 
 @pytest.fixture
@@ -41,23 +130,75 @@ def aoii_virtual_bench(
 ) -> Callable[..., "Bench"]:
     """The same, for a test that sets pins or cuts power. With --testbed it is skipped."""
     if request.config.getoption("testbed"):
-        pytest.skip("needs the virtual testbed")
+        pytest.skip("needs simulated boards")
     return aoii_bench
 
 
+@pytest.fixture
+def aoii_baseline(request: pytest.FixtureRequest) -> Callable[..., None]:
+    """Holds scores against those saved beside the test. With --aoii-renew it saves them."""
+    item, config = request.node, request.config
+    used: set[Path] = set()
+
+    def compare(
+        scores: "Mapping[str, Score] | Score",
+        name: str | None = None,
+        *,
+        rel: "Tolerance" = None,
+        abs: "Tolerance" = None,
+        ignore: Collection[str] = (),
+    ) -> None:
+        __tracebackhide__ = True
+        from aoii.lab import baseline
+        from aoii.lab.evidence import set_up_of
+
+        found = baseline.figures_of(scores)
+        names = list(next(iter(found.values())))
+        tolerances = baseline.Tolerances(names, rel, abs, ignore)
+        classes = [each.name for each in item.listchain() if isinstance(each, pytest.Class)]
+        title = ".".join([*classes, item.name, *([] if name is None else [str(name)])])
+        path = baseline.baseline_path(item.path, title, bool(config.getoption("testbed")))
+        if path in used:
+            raise UserError("This test has several baselines. Give each a name of its own.")
+        used.add(path)
+
+        saved, problem = None, None
+        try:
+            saved = baseline.load_baseline(path)
+        except UserError as error:
+            problem = str(error)
+        if not config.getoption("aoii_renew"):
+            if saved is not None and (lines := list(tolerances.differences(saved, found))):
+                problem = "\n  ".join([f"The scores differ from {path}:", *lines])
+            if problem:
+                pytest.fail(f"{problem}\nTo save this run as the baseline, give --aoii-renew.")
+        elif saved != found:
+            benches = item.stash.get(_BENCHES, [])
+            baseline.save_baseline(path, found, set_up_of(benches[-1]) if benches else {})
+            lines = list(baseline.Tolerances(names, 0, 0, ()).differences(saved or found, found))
+            item.user_properties.append((_RENEWED, "\n  ".join([f"Saved {path}", *lines])))
+
+    return compare
+
+
+def _firmware_folder(config: pytest.Config) -> Path | None:
+    folder = config.getoption("aoii_firmware")
+    return Path(folder) if folder else None
+
+
 def _make_bench(
-    cleanup: ExitStack,
-    real: Path | None,
+    config: pytest.Config,
     testbed: Description,
-    settings: dict[str, Any] | None = None,
-    *,
-    real_time: bool = False,
-    **channel: Any,
+    settings: dict[str, Any],
+    real_time: bool,
+    faults: dict[str, Any],
 ) -> "Bench":
     from aoii.config.file import load_testbed, parse_testbed
     from aoii.config.timetable import turn_ms
     from aoii.lab.bench import Bench
     from aoii.lab.channel import Channel
+
+    real, folder = config.getoption("testbed"), _firmware_folder(config)
 
     def read(settings: dict[str, Any]) -> "Testbed":
         source = real or testbed
@@ -65,12 +206,14 @@ def _make_bench(
             return parse_testbed(source, settings)
         return load_testbed(Path(source), settings)
 
-    settings = settings or {}
     if settings.get("slot") == "shortest":
         # With room to spare, since a test machine is often busy.
         turns_ms = sum(map(turn_ms, read(settings | {"slot": None}).nodes))
         settings = settings | {"slot": f"{2 * turns_ms}ms"}
-    described = read(settings)
+    described, channel = read(settings), Channel()
+    for name, value in faults.items():
+        setattr(channel, name, value)
     if real:
-        return cleanup.enter_context(Bench(described, Channel(**channel), None))
-    return cleanup.enter_context(Bench.virtual(described, Channel(**channel), real_time))
+        return Bench(described, channel, None)
+    firmware = {board.name: folder for board in described.boards} if folder else None
+    return Bench.virtual(described, channel, real_time, firmware=firmware)

@@ -1,0 +1,88 @@
+"""`aoii check`"""
+
+import os
+import subprocess
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+import click
+
+from aoii.errors import UserError
+
+_SUITE = Path(__file__).parents[1] / "lab" / "suite"
+_PYTEST_USAGE_ERROR, _PYTEST_NO_TESTS = 4, 5
+
+
+@click.command()
+@click.option(
+    "--firmware",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="The folder of the firmware to check on simulated boards.  [default: the installed one]",
+)
+@click.option(
+    "--testbed",
+    "testbed_path",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Check the real boards of this testbed file instead.",
+)
+@click.option("--only", metavar="WORDS", help="Run only the checks that match, as pytest's -k.")
+@click.option(
+    "--junit-xml",
+    type=click.Path(dir_okay=False, path_type=Path),
+    help="Write the results to this file, with scores, seeds and the firmware's identity.",
+)
+def command(
+    firmware: Path | None, testbed_path: Path | None, only: str | None, junit_xml: Path | None
+) -> None:
+    """Run the ready regression suite on a firmware folder, or on real boards.
+
+    The exit status is 1 if a check fails. It needs pytest.
+    """
+    _check_input(firmware, testbed_path, junit_xml)
+    arguments = pytest_arguments(firmware, testbed_path, only, junit_xml)
+    # The suite must not depend on the user's own plugins, options or working folder.
+    env = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1", "PYTEST_ADDOPTS": ""}
+    status = subprocess.call([sys.executable, "-P", "-m", "pytest", *arguments], env=env)
+    if status == _PYTEST_NO_TESTS:
+        raise UserError(f"No check matches --only {only!r}. Leave it out to see their names.")
+    sys.exit(2 if status == _PYTEST_USAGE_ERROR else int(status != 0))
+
+
+def pytest_arguments(
+    firmware: Path | None = None,
+    testbed_path: Path | None = None,
+    only: str | None = None,
+    junit_xml: Path | None = None,
+) -> list[str]:
+    given = {"--aoii-firmware": firmware, "--testbed": testbed_path, "--junit-xml": junit_xml}
+    return [
+        *(str(_SUITE), f"--config-file={_SUITE / 'pytest.ini'}", "-p", "aoii.lab.plugin"),
+        *(f"{option}={path.absolute()}" for option, path in given.items() if path),
+        *([f"-k={only}"] if only else []),
+    ]
+
+
+def _check_input(firmware: Path | None, testbed_path: Path | None, junit_xml: Path | None) -> None:
+    """Refuses once what would otherwise fail each check."""
+    if find_spec("pytest") is None:
+        raise UserError("`aoii check` needs pytest. Run `pip install pytest` in this environment.")
+    if firmware and testbed_path:
+        raise UserError(
+            "--firmware is for simulated boards, and --testbed for real ones, which run what they "
+            "were flashed with. Give one of them."
+        )
+    if junit_xml and junit_xml.is_file() and junit_xml.read_bytes()[:1] not in (b"", b"<"):
+        raise UserError(f"{junit_xml} holds something other than XML. Name another file.")
+    if firmware:
+        from aoii.lab.virtual.firmware import check_folder
+
+        check_folder(firmware)
+    if testbed_path:
+        from aoii.config.file import load_testbed
+        from aoii.lab.bench import Bench
+        from aoii.lab.channel import Channel
+
+        with Bench(load_testbed(testbed_path), Channel(), None) as bench:
+            bench.check_gateways()
