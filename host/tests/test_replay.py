@@ -1,5 +1,7 @@
 import json
+import re
 import tomllib
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -168,6 +170,23 @@ def test_the_last_lines_describe_the_numbers_that_were_replayed(replay_room):
 def test_the_last_lines_describe_the_states_that_were_replayed(replay_room, options, states):
     (node,) = last_lines_as_testbed(replay_room(*options.split())).nodes
     assert (set(node.state_names), node.poll_cost) == (states, 8)
+
+
+def test_the_last_lines_offer_a_pin_for_a_switch(replay_room):
+    result = replay_room("--column=word")
+    assert "leaves out a pull resistor" in " ".join(result.stdout.split())
+    edited = re.sub(r"(?m)^# (?=mode|source)", "", re.sub(r"(?m)^source.*", "", result.stdout))
+    testbed = last_lines_as_testbed(SimpleNamespace(stdout=edited))
+    assert testbed.nodes[0].watches_pins
+    assert testbed.warnings == ()
+
+
+def test_a_values_name_keeps_the_letters_of_its_column(tmp_path):
+    rows = [f"{1_700_000_000 + 60 * n},{n % 7},{n % 5}" for n in range(40)]
+    (path := tmp_path / "air.csv").write_text("\n".join(["time,CO₂,Température", *rows]), "utf-8")
+    arguments = ["replay", str(path), "--runs=1", "--tolerance=2=1", "--tolerance=3=1"]
+    (node,) = last_lines_as_testbed(CliRunner().invoke(main, arguments)).nodes
+    assert [value.name for value in node.values] == ["co2", "temperature"]
 
 
 def test_last_lines_that_no_testbed_can_run_say_so(replay):

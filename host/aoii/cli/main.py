@@ -1,5 +1,8 @@
 """The `aoii` command. It loads a subcommand only when asked, to keep start-up quick."""
 
+import codecs
+import io
+import sys
 from importlib import import_module
 from typing import Any
 
@@ -33,7 +36,20 @@ class _Refusal(click.ClickException):
     exit_code = 2
 
 
+def _print_any_text() -> None:
+    """Keeps a unit or a name from stopping a command where the locale lacks its characters."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            # ASCII means that no locale is set, and click then writes UTF-8 too.
+            is_unset = codecs.lookup(stream.encoding).name == "ascii"
+            stream.reconfigure(encoding="utf-8" if is_unset else None, errors="backslashreplace")
+
+
 class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        _print_any_text()
+        return super().parse_args(ctx, args)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return COMMANDS
 

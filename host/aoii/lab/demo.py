@@ -1,6 +1,7 @@
 """The testbeds of `demo` and `compare`: a gateway, and nodes that follow chains or a recording."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from functools import partial
 from math import floor, log10
@@ -45,7 +46,8 @@ def numbers_node(
     values: dict[str, Any] = {}
     columns = zip(numbers.names, numbers.units, numbers.values.T, tolerances, strict=True)
     for title, unit, column, tolerance in columns:
-        name = "_".join(re.findall("[a-z0-9]+", title.lower()))[:_LONGEST_NAME]
+        letters = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", title))  # no accents
+        name = "_".join(re.findall("[a-z0-9]+", letters.lower()))[:_LONGEST_NAME]
         if not name[:1].isalpha() or name in values:
             name = f"Value{len(values) + 1}"
         # The resolution is as fine as asked, if that leaves room for twice the largest value.

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import unicodedata
 import zlib
 from dataclasses import dataclass
 from pathlib import Path
@@ -93,7 +94,7 @@ def _read_bounded(path: Path, name: str, most_bytes: int) -> bytes:
 def _to_utf8(data: bytes, name: str) -> bytes:
     if encoding := _wide_encoding(data[:_HEAD_BYTES]):
         try:
-            return data.decode(encoding).replace(_MARK, "").encode()
+            return _tidy(data.decode(encoding))
         except UnicodeDecodeError as error:
             raise UserError(
                 f"{name} is damaged or cut-off {encoding.upper()} text. Save it again as UTF-8."
@@ -104,7 +105,12 @@ def _to_utf8(data: bytes, name: str) -> bytes:
     if len(text) == len(data):
         # Not one sequence of several bytes was valid UTF-8, so this is Windows' own encoding.
         text = data.decode("cp1252", errors="replace")
-    return text.replace(_MARK, "").encode()
+    return _tidy(text)
+
+
+def _tidy(text: str) -> bytes:
+    """An accent may be a character of its own, and a name must not pass for two because of it."""
+    return unicodedata.normalize("NFC", text.replace(_MARK, "")).encode()
 
 
 def _wide_encoding(head: bytes) -> str | None:

@@ -40,8 +40,10 @@ def json_as_csv(text: bytes, file_name: str) -> tuple[list[str], bytes] | None:
 
 
 def _parse(text: bytes) -> Any:
+    # A logger that adds to a list which it never closes ends each line with a comma.
+    text = text.strip().removesuffix(b",")
     try:
-        return _DECODER.decode(text.decode(errors="replace")) if text.strip() else {}
+        return _DECODER.decode(text.decode(errors="replace")) if text else {}
     except (ValueError, RecursionError):
         return None
 

@@ -2,6 +2,7 @@
 
 from os import PathLike
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,11 +10,15 @@ from numpy.typing import NDArray
 from aoii.errors import UserError
 from aoii.recordings.cells import plain_cells
 from aoii.recordings.decoding import Allowance
-from aoii.recordings.options import ReadOptions
-from aoii.recordings.table import Table, open_table
-from aoii.recordings.wording import Account, Skip, quoted
+from aoii.recordings.options import DecimalMark, ReadOptions
+from aoii.recordings.table import NoRowsError, Table, open_table
+from aoii.recordings.values import read_numerals
+from aoii.recordings.wording import Account, Skip, printable, quoted
 
-_OUTCOMES = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_OUTCOME_NAMES = ("received", "delivered")
+_OUTCOMES = dict.fromkeys(("1", "1.0", "1,0", "true", "yes"), True) | dict.fromkeys(
+    ("0", "0.0", "0,0", "false", "no"), False
+)
 
 
 def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
@@ -21,7 +26,12 @@ def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
 
     The losses' pattern is the point of a trace, so a bad row is refused, never skipped.
     """
-    table = open_table(Path(path), Allowance.full(), ReadOptions())
+    try:
+        table = open_table(Path(path), Allowance.full(), ReadOptions(), _OUTCOME_NAMES)
+    except NoRowsError:
+        raise UserError(
+            f"{_needs_column(printable(str(path)))} Put that name above them."
+        ) from None
     account = Account()
     frame_column = table.find("frame")
     wanted = [_outcome_column(table), *([] if frame_column is None else [frame_column])]
@@ -29,6 +39,8 @@ def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
     cells, *frames = columns.values()
     if Skip.RAGGED in account.skipped:
         raise UserError(f"{account.examples[Skip.RAGGED]} has too many cells. Mend that line.")
+    if not cells:
+        raise UserError(f"{table.file_name} has no rows under its header. Give one for each frame.")
     outcomes = [_OUTCOMES.get(cell) for cell in plain_cells(cells)]
     if None in outcomes:
         row = outcomes.index(None)
@@ -42,8 +54,11 @@ def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
 
 
 def _require_every_frame(cells: list[str], lines: list[int], file_name: str) -> None:
-    frames = np.array([float(cell) if cell.isdecimal() else np.nan for cell in plain_cells(cells)])
-    if len(breaks := np.flatnonzero(frames[1:] != frames[:-1] + 1)):
+    # A count has no decimals, so the reading that makes it count up is the right one.
+    texts = plain_cells(cells)
+    readings = (read_numerals(texts, mark, "", cells.__getitem__) for mark in get_args(DecimalMark))
+    breaks = min((np.flatnonzero(np.diff(each.numbers) != 1) for each in readings), key=len)
+    if len(breaks):
         row = int(breaks[0]) + 1
         raise UserError(
             f"Frame {quoted(cells[row])} in {file_name} line {lines[row]} does not follow "
@@ -53,10 +68,14 @@ def _require_every_frame(cells: list[str], lines: list[int], file_name: str) -> 
 
 
 def _outcome_column(table: Table) -> int:
-    for name in ("received", "delivered"):
+    for name in _OUTCOME_NAMES:
         if (index := table.find(name)) is not None:
             return index
-    raise UserError(
-        f"{table.file_name} needs a column 'received', with 1 for each frame that was delivered "
-        f"and 0 for each that was lost. {table.choices()}"
+    raise UserError(f"{_needs_column(table.file_name)} {table.choices()}")
+
+
+def _needs_column(file_name: str) -> str:
+    return (
+        f"{file_name} needs a column 'received', with 1 for each frame that was delivered "
+        "and 0 for each that was lost."
     )

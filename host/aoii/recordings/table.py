@@ -9,7 +9,7 @@ import io
 import re
 import sys
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, compress, islice, pairwise
 from operator import itemgetter
@@ -34,6 +34,10 @@ _QUOTED_ROW = re.compile(rb'^"((?:[^"\n]|"")*+)"$', re.MULTILINE)
 _SAMPLE_ROWS = 200
 _SNIFFED_CELLS = 30
 _SAMPLE_BYTES = 10 * MAX_LINE_BYTES
+
+
+class NoRowsError(UserError):
+    """No row of a file looks like a time and a value."""
 
 
 class _Batch(NamedTuple):
@@ -190,7 +194,10 @@ class Table:
         return _Batch(lines, rows)
 
 
-def open_table(path: Path, allowance: Allowance, options: ReadOptions) -> Table:
+def open_table(
+    path: Path, allowance: Allowance, options: ReadOptions, known_names: Collection[str] = ()
+) -> Table:
+    """A first row with one of `known_names` is the header, and all below it is data."""
     name = printable(str(path))
     text = read_utf8(path, allowance)
     if from_json := json_as_csv(text, name):
@@ -209,12 +216,14 @@ def open_table(path: Path, allowance: Allowance, options: ReadOptions) -> Table:
         text = _INFLUX_ANNOTATION.sub(b"", text)
     if all(map(_QUOTED_ROW.fullmatch, text[:MAX_LINE_BYTES].split(b"\n", 4)[1:4] or [b""])):
         text = _QUOTED_ROW.sub(lambda row: row[1].replace(b'""', b'"'), text)
+    if known_names and (table := _under_known_header(text, name, known_names)):
+        return table
     delimiter = options.delimiter or _find_delimiter(text)
     rows = _sample(text, delimiter, name)
     key = _key_column(rows)
     start = _first_data_row(rows, key)
     if key is None or start is None:
-        raise UserError(
+        raise NoRowsError(
             f"{name} has no rows of readings. It needs a time and a value on each line, "
             "with a comma, a semicolon, a tab or the --delimiter between them."
         )
@@ -241,6 +250,21 @@ def open_table(path: Path, allowance: Allowance, options: ReadOptions) -> Table:
         title_rows=start - bool(header),
         usual_width=min(len(names), filled_widths[len(body) // 4]),
     )
+
+
+def _under_known_header(text: bytes, name: str, known_names: Collection[str]) -> Table | None:
+    head = islice(io.BytesIO(text), _SAMPLE_ROWS)
+    for number, line in enumerate(head, start=1):
+        for mark in _DELIMITERS:
+            names = next(
+                csv.reader([line.decode().strip("\n")], delimiter=mark, skipinitialspace=True)
+            )
+            # A title may have the name among its words.
+            is_title = mark == " " and len(names) > 1 and _find_delimiter(text) != mark
+            if not is_title and any(plain(each) in known_names for each in names):
+                names = [each.strip() for each in names]
+                return Table(name, text, mark, names, [], number + 1, title_rows=0, usual_width=1)
+    return None
 
 
 def _find_delimiter(text: bytes) -> str:

@@ -122,6 +122,18 @@ def test_a_damaged_json_line_is_skipped_and_named(load):
     assert recording.summary()[-1].endswith("line 7)")
 
 
+def test_json_lines_may_end_in_commas(load):
+    recording = load(json_lines(helium).replace("}\n", "},\n") + ",", column="t.1")
+    assert recording.skipped == {}
+    assert recording.readings == load(json_lines(helium), column="t.1").readings
+
+
+def test_an_accent_in_either_form_names_one_sensor(load):
+    rows = ["1700000000,caf\u00e9,1", "1700000060,cafe\u0301,2", "1700000120,caf\u00e9,3"]
+    for entity in ({}, {"entity": "cafe\u0301"}):
+        assert load("\n".join(["time,device,value", *rows]), **entity).readings == 3
+
+
 def monitor_lines(time, value):
     values = {"air.temperature": value, "soil.temperature": 5, "door": "shut", "back.door": "open"}
     state = "unknown" if value > 20 else "na"

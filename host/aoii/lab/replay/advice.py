@@ -50,26 +50,37 @@ def toml(results: Results) -> str:
         tolerances = results.subject.tolerances or ()
         source = numbers_node(recording, tolerances, _FILE, _STEPS_PER_TOLERANCE)["source"]
         tables["nodes.sensor.source"] = source
-        tables["nodes.sensor.source.values"] = source.pop("values")
+        values = tables["nodes.sensor.source.values"] = source.pop("values")
+        result = (
+            f"a dict with the key{'s' * (len(values) > 1)} {', '.join(map(json.dumps, values))}"
+        )
     else:
         names = [name[:_LONGEST_NAME].strip() for name in recording.state_names]
         are_distinct = len({name.casefold() for name in names if name}) == len(names)
         node["states"] = names if are_distinct else len(names)
         edges = {"edges": list(recording.edges)} if recording.edges else {}
         node["source"] = {"kind": "function", "file": _FILE} | edges
+        result = "the number" if edges else "the state's number, counted from 0"
 
     lines = [
         "# For the testbed.toml of `aoii init`, in place of its slot and its node.",
-        f"# Write read() in {_FILE} for your sensor, or name a built-in kind.",
+        f"# Name a built-in kind of sensor, or write a read() in {_FILE} that returns",
+        f"# {result}.",
         f'slot = "{_duration(terms.slot_ms)}"',
     ]
     for name, table in tables.items():
         lines += ["", f"[{name}]", *(f"{key} = {_inline(value)}" for key, value in table.items())]
+    if results.subject.may_be_a_switch and terms.polls_per_day is None:
+        lines += [
+            "# For a switch from, say, pin 4 to ground, put these in place of `source`:",
+            *['# mode = "watch"'] * ("mode" not in node),
+            '# source = { kind = "pin", pin = 4, pull = "up" }',
+        ]
     rest = {"radio": {"region": "EU868"}, "gateways": {"gateway": {"board": terms.board}}}
     try:
         parse_testbed(tomllib.loads("\n".join(lines)) | rest)
     except UserError as error:
-        lines.insert(2, f"# This needs a change before it can run. {printable(str(error))}")
+        lines.insert(3, f"# This needs a change before it can run. {printable(str(error))}")
     return "\n".join(lines)
 
 

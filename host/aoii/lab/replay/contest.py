@@ -58,6 +58,10 @@ class Subject:
         return self.recording if isinstance(self.recording, Recording) else None
 
     @property
+    def may_be_a_switch(self) -> bool:
+        return bool(self.binned and self.binned.state_count == 2 and not self.binned.edges)
+
+    @property
     def numbers_before_binning(self) -> Numbers | None:
         return self.binned.numbers if self.binned and self.binned.edges else None
 

@@ -11,6 +11,7 @@ from aoii.durations import DAY_MS, format_duration
 from aoii.lab.display import STYLES, drawing
 from aoii.lab.replay.contest import Entry, Results, Subject
 from aoii.lab.replay.report import label
+from aoii.recordings.recording import Numbers
 from aoii.recordings.wording import printable, shortened
 
 _GREY = "#555555"
@@ -24,6 +25,7 @@ _STYLES = dict(zip(("markov", "symmetric", "paper", "watch", "auto"), STYLES, st
 _OWN_STYLES = [(STYLES[5][0], marker) for marker in "hp<>"]
 _LINES = {"fixed": "-", "timer": "--"}
 _MARGIN, _BATTERY_MARGIN = 1.6, 1.15
+_MOST_NAMED = 3
 _TICKS_MS = (1, 10, 100, 1000, 10_000, 60_000, 600_000, 3_600_000, 21_600_000)
 _TICKS_DAYS = (1, 10, 100, 1000)
 
@@ -44,8 +46,11 @@ def _title(subject: Subject) -> str:
     files = f"{first} and {len(others)} more" if others else first
     if subject.binned:
         return f"{files}, in {subject.binned.state_count} states"
-    within = ", ".join(f"{each:g}" for each in subject.tolerances or () if each is not None)
-    return f"{files}, to within {within}"
+    assert isinstance(subject.recording, Numbers)
+    named = zip(subject.recording.names, subject.tolerances or (), strict=True)
+    within = [f"{shortened(name)} to within {each:g}" for name, each in named if each is not None]
+    more = f" and {len(within) - _MOST_NAMED} more" * (len(within) > _MOST_NAMED)
+    return f"{files}: {', '.join(within[:_MOST_NAMED])}{more}"
 
 
 def _draw_row(left: Axes, right: Axes, results: Results) -> None:
@@ -104,8 +109,9 @@ def _draw_panel(
             label=f"{name}, other {'periods' if name in _LINES else 'poll costs'}",
         )
 
-    steps = (1, 2, 5) if right / left < 300 else (1,)
-    axes.xaxis.set_major_locator(LogLocator(subs=steps) if right / left > 8 else MaxNLocator(5))
+    # Evenly spaced numbers crowd together on a log axis, unless its range is narrow.
+    steps = (1, 2, 5) if right / left < 100 else (1, 3) if right / left < 2000 else (1,)
+    axes.xaxis.set_major_locator(LogLocator(subs=steps) if right / left > 4 else MaxNLocator(4))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.10g}"))
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.yaxis.set_major_formatter(FuncFormatter(lambda y, _: format_duration(y)))

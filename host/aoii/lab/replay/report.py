@@ -3,6 +3,7 @@
 from typing import Any
 
 from aoii.config.boards import built_in_boards
+from aoii.core.energy import PULL_MA
 from aoii.durations import format_duration
 from aoii.lab.display import paragraph, table_lines
 from aoii.lab.replay.contest import BASELINES, WATCHING_MODES, Entry, Results
@@ -24,11 +25,11 @@ _FEW_POLLS = 100
 def as_text(results: Results, as_numbers: Results | None = None) -> list[str]:
     """The lines to print. `as_numbers` is the same recording at a suggested tolerance."""
     paragraphs = [_legend(results), *_headlines(results), *_other_winners(results)]
-    binned = results.subject.binned
-    if binned and binned.state_count == 2 and not binned.edges:
+    if results.subject.may_be_a_switch:
         paragraphs.append(
             "If the sensor is a switch on a pin, a watching node sleeps until it changes, and "
-            f"lasts about {results.battery_days(results.on_pin_ma):,.0f} days."
+            f"lasts about {results.battery_days(results.on_pin_ma):,.0f} days. That leaves out "
+            f"a pull resistor, which draws {PULL_MA:g} mA while the switch is closed."
         )
     lines = [*_table(results), *map(paragraph, paragraphs + _cautions(results))]
     if as_numbers and as_numbers.subject.tolerances:
