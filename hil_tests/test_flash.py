@@ -24,6 +24,7 @@ import aoii.lab.virtual
 from aoii.cli.main import main
 from aoii.config.file import load_testbed
 from aoii.config.keys import load_keys
+from aoii.config.settings import TUNING_FILE, tuning
 from aoii.devices import image, job, ports
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
@@ -484,6 +485,33 @@ def test_a_functions_imports_are_flashed_and_those_it_has_dropped_removed(
         (folder / "own.py").write_text(f"import {module}")
         flash(DOOR, board)
         assert sorted(path.name for path in (board.flash / "aoii_imports").rglob("*")) == expected
+
+
+def test_a_node_with_several_sensors_is_flashed_over_what_it_was(flash, plug_in, testbed_path):
+    board = plug_in()
+    old = {"aoii_trace0.bin": "gone", "aoii_sensor1.py": "gone", TUNING_FILE: "from the air"}
+    board.put(old | {"aoii_notes.py": "mine"})
+    testbed_path.write_text(
+        TESTBED.partition("source =")[0].replace("states =", "# states =")
+        + 'sensors.air = { kind = "bme280", sda = 41, scl = 42, tolerance = { humidity = 2 } }\n'
+        + 'sensors.rain = { kind = "counter", pin = 4, pull = "up" }\n',
+        encoding="utf-8",
+    )
+    flash(DOOR, board)
+    testbed = load_testbed(testbed_path)
+    assert board.files().keys() & {*old, "aoii_notes.py"} == {TUNING_FILE, "aoii_notes.py"}
+    assert board.files()[TUNING_FILE] == tuning(testbed.node(DOOR))
+
+    rig = Rig(testbed, keys=load_keys(testbed))
+    with Bench(testbed, Channel(), rig) as bench:
+        device = rig.devices[DOOR]
+        shutil.rmtree(device.folder)
+        shutil.copytree(board.flash, device.folder)
+        del device.stand_ins["lora"]
+        device.sensors.set("air.humidity", lambda: 61.5)
+        bench.run(3)
+        reading = bench.monitor.sessions[DOOR].estimate.last_reading
+    assert reading.reading.values[1] == pytest.approx(61.5, abs=0.1)
 
 
 ONE_LIGHT_SENSOR = """class machine:

@@ -13,6 +13,7 @@ from aoii.config.sensors import SensorSpec
 from aoii.config.spec import GatewaySpec, NodeSpec
 
 _CONSOLE_PINS = {"ESP32_GENERIC": (1, 3), "ESP32_GENERIC_S3": (19, 20, 43, 44)}
+_BOOT_PIN = 0  # held low at power-on, it starts the ROM's loader in place of the firmware
 _LINEAR_MV = (150, 2450)
 _S3_FULL_SCALE_MV = 3100
 
@@ -97,8 +98,8 @@ def _waking_hazards(sensor: SensorSpec, node: NodeSpec) -> Iterator[Hazard]:
     able = WAKE_PINS[board["image"]]
     if node.sleep == "never" or pin in able:
         return
-    unused = able - pins_in_use(node) - {*board.get("reserved_radio", ())}
-    free = ", ".join(str(each) for each in sorted(unused) if not harm_of_pin(board, each))
+    taken = pins_in_use(node) | {_BOOT_PIN, *board.get("reserved_radio", ())}
+    free = ", ".join(str(each) for each in sorted(able - taken) if not harm_of_pin(board, each))
     cause, remedy = f"is on pin {pin}, which cannot wake the chip", f"These free pins can: {free}."
     if sensor.kind == "counter":
         # `sleep` changes over the air, so stopping `flash` would not be enough.

@@ -1,6 +1,7 @@
 """The files that make a board a certain node or gateway, and checksums to tell stale ones."""
 
 import json
+import re
 import secrets
 import zlib
 from dataclasses import asdict
@@ -23,6 +24,8 @@ BOOTS_FILE = "aoii_state/boots"
 TUNING_FILE = "aoii_state/tuning.json"
 RELEASED_BOOTS_FILE = "aoii_boots"
 MAIN_FILE = "main.py"
+SENSOR_FILE = re.compile(r"aoii_sensor[0-9]*\.py|aoii_trace[0-9]+\.bin")
+"""Matches the name of a function or a recording that was flashed for a sensor."""
 _MEANING_KEYS = ("invert", "gain", "offset", "function", "seed", "move_chance", "rows")
 
 

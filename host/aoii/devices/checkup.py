@@ -62,8 +62,10 @@ def check_gateway(
         finding = _node_finding(node, examination)
         if self_test and finding.figures:
             measures = tuple(measure(node, examination))
-            is_ok = finding.ok and not any(each.is_worse for each in measures)
-            finding = finding._replace(ok=is_ok, measures=measures)
+            finding = finding._replace(measures=measures)
+            if worse := ", ".join(each.label for each in measures if each.is_worse):
+                text = f"{finding.text} Worse than assumed: {worse}."
+                finding = finding._replace(ok=False, text=text)
         yield finding
 
 
@@ -120,7 +122,7 @@ def _node_finding(node: NodeSpec, examination: Examination) -> Finding:
     if session.trouble and session.trouble is not SILENT:
         problems.append(f"It {session.trouble.text}")
     if not examination.is_complete:
-        problems.append("It stopped answering before the end. Check its supply.")
+        problems.append("It stopped answering before the end. Check its supply and its link.")
     if session.firmware and session.firmware.warning:
         facts.append(f"but it {session.firmware.warning.removesuffix('.')}")
     if len(answered) < _POOR_DELIVERY * len(polls):

@@ -30,8 +30,8 @@ _MOST_NAPS = 4
 _ENOUGH_SLEEP_MS = 100_000
 # An answer that is later than the file allows must still be heard, to be timed.
 _EXTRA_LATENCY_MS = 750
-# A node that has lost its turns calls within half of this.
-_SILENT_SLOTS = 2 * WAITING_TURNS
+# A node that has lost its turns has called several times by then.
+_SILENT_SLOTS = 4 * WAITING_TURNS
 _WRAP_MS = 1 << 32
 
 

@@ -9,7 +9,7 @@ from hashlib import sha256
 from itertools import count
 
 from aoii.config.bytecode import MAIN, PLAIN_MAIN
-from aoii.config.settings import MAIN_FILE, RELEASED_BOOTS_FILE
+from aoii.config.settings import MAIN_FILE, RELEASED_BOOTS_FILE, SENSOR_FILE
 from aoii.config.user_code import CODE_FOLDER
 from aoii.devices.repl import Repl
 from aoii.errors import UserError
@@ -57,6 +57,12 @@ class BoardFiles:
                     self._repl.remove(path)
             self._repl.remove_if_empty(f"lib/{package}")
         self._repl.remove_if_empty("lib")
+
+    def remove_stale_sensor_files(self) -> None:
+        """The recording of a sensor that is gone may fill much of the flash."""
+        for name in self._repl.files_in(""):
+            if SENSOR_FILE.fullmatch(name) and name not in self._wanted:
+                self._repl.remove(name)
 
     def remove_stale_imports(self, folder: str = CODE_FOLDER) -> None:
         """A module that a function no longer imports from beside it would hide the board's own."""

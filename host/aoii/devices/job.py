@@ -171,6 +171,7 @@ class FlashJob:
         self._expect_same_chip(repl, repl.reboot(_PATIENCE_S), found)
         on_board.remove_stock_boot_file()
         on_board.remove_released_files(found.has_driver)
+        on_board.remove_stale_sensor_files()
         on_board.remove_stale_imports()
         written = 0
         with self.progress_bar("Writing", len(files)) as advance:

@@ -6,6 +6,7 @@ process's arguments or a temporary file. Paths are relative to the board's root.
 
 import contextlib
 import io
+import posixpath
 import stat
 import struct
 import time
@@ -75,12 +76,12 @@ class Repl:
         return bool(self._transport.fs_exists(path))
 
     def files_in(self, folder: str, folders: bool = False) -> list[str]:
-        if not self._transport.fs_isdir(folder):
+        """The paths of a folder's files, or of its folders. The top folder has the empty name."""
+        if folder and not self._transport.fs_isdir(folder):
             return []
         entries = self._transport.fs_listdir(folder)
-        return [
-            f"{folder}/{each.name}" for each in entries if stat.S_ISDIR(each.st_mode) == folders
-        ]
+        names = [each.name for each in entries if stat.S_ISDIR(each.st_mode) == folders]
+        return [posixpath.join(folder, name) for name in names]
 
     def sha256(self, path: str) -> bytes | None:
         if not self.exists(path):

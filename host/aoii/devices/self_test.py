@@ -24,13 +24,14 @@ _LEAST_FREE_HEAP_KIB = 20
 _TIMING_DOUBT_MS = 10
 _LEAST_SLEEP_MS = 10_000
 _Z_95 = 1.96
+_STOPPED = "the node stopped answering"
 
 _ADVICE = {
     "link": "The node will spend more than planned. Give `aoii plan` this --success.",
     "turnaround": "Answers come too late to count. Raise `latency` for its gateway.",
     "jitter": "A sleeping node can miss polls. Try another USB port, or a less busy host.",
     "read_time": "Its answers can come too late to count. Raise the sensor's `read_time`.",
-    "boot_time": "A battery will last less long than planned.",
+    "boot_time": "A battery will run out sooner than planned.",
     "sleep_clock": "The node will miss its turns, and may be taken for dead.",
     "free_heap": "The node may run out of memory. Give it fewer kinds of sensor.",
 }
@@ -53,6 +54,10 @@ class Measure(NamedTuple):
 
     def unknown(self, reason: str) -> "Measure":
         return self._replace(note=reason)
+
+    @property
+    def label(self) -> str:
+        return self.name.replace("_", " ")
 
     @property
     def verdict(self) -> str:
@@ -117,7 +122,11 @@ def _why_no_vitals(examination: Examination) -> str:
     firmware = examination.session.firmware
     if firmware and not firmware.gives_vitals:
         return f"firmware {firmware.release} cannot tell; `aoii flash` upgrades it"
-    return "the node stopped answering"
+    return _STOPPED
+
+
+def _why_no_nap(examination: Examination) -> str:
+    return "it stayed awake, or restarted in each sleep" if examination.is_complete else _STOPPED
 
 
 def _boot_time(node: NodeSpec, examination: Examination) -> Measure:
@@ -126,7 +135,7 @@ def _boot_time(node: NodeSpec, examination: Examination) -> Measure:
         return boot.unknown(_why_no_vitals(examination))
     if not vitals.boot_ms:
         is_deep = node.sleep == "deep"
-        return boot.unknown("it did not sleep deeply" if is_deep else 'it needs sleep = "deep"')
+        return boot.unknown(_why_no_nap(examination) if is_deep else 'it needs sleep = "deep"')
     is_slow = vitals.boot_ms > _SLOW_BOOT * BOOT_MS
     return boot.found(vitals.boot_ms, is_slow, "from deep sleep, by the node's own clock")
 
@@ -138,7 +147,7 @@ def _sleep_clock(node: NodeSpec, examination: Examination) -> Measure:
     if node.sleep == "never":
         return clock.unknown('it needs sleep = "light" or "deep"')
     if examination.asleep_ms < _LEAST_SLEEP_MS:
-        return clock.unknown("it did not come back from a sleep with its time")
+        return clock.unknown(_why_no_nap(examination))
     percent = round(100 * examination.gained_ms / examination.asleep_ms, 2) + 0.0
     note = f"over {examination.asleep_ms / 1000:.0f} s asleep; above 0 is fast"
     return clock.found(percent, abs(percent) > clock.assumed, note)
@@ -185,11 +194,11 @@ def report(node: NodeSpec, measures: Sequence[Measure]) -> list[str]:
     for each in measures:
         measured = "" if each.measured is None else f"{each.measured:g} {each.unit}"
         assumed = f"{each.bound} {each.assumed:g} {each.unit}"
-        rows.append((each.name.replace("_", " "), measured, assumed, each.verdict, each.note))
+        rows.append((each.label, measured, assumed, each.verdict, each.note))
     widths = [max(len(cell.strip()) for cell in column) for column in zip(*rows, strict=True)]
     cells = [[c.strip().ljust(width) for c, width in zip(row, widths, strict=True)] for row in rows]
     cells.insert(1, ["-" * width for width in widths])
-    advice = [f"- {m.name.replace('_', ' ')}: {_ADVICE[m.name]}" for m in measures if m.is_worse]
+    advice = [f"- {m.label}: {_ADVICE[m.name]}" for m in measures if m.is_worse]
     return [
         f"Board: {setup['board'] or 'not named'}, sleep {node.sleep}, "
         f"sensors {', '.join(setup['sensors'])}.",
