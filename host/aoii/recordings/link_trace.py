@@ -1,5 +1,6 @@
 """A radio link's history: which of its frames were delivered."""
 
+import re
 from os import PathLike
 from pathlib import Path
 from typing import get_args
@@ -16,9 +17,8 @@ from aoii.recordings.values import read_numerals
 from aoii.recordings.wording import Account, Skip, printable, quoted
 
 _OUTCOME_NAMES = ("received", "delivered")
-_OUTCOMES = dict.fromkeys(("1", "1.0", "1,0", "true", "yes"), True) | dict.fromkeys(
-    ("0", "0.0", "0,0", "false", "no"), False
-)
+_WORDS = {"true": True, "yes": True, "false": False, "no": False}
+_ONE_OR_ZERO = re.compile(r"([01])(?:[.,]0*)?(?:e[-+]?0+)?")
 
 
 def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
@@ -41,7 +41,9 @@ def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
         raise UserError(f"{account.examples[Skip.RAGGED]} has too many cells. Mend that line.")
     if not cells:
         raise UserError(f"{table.file_name} has no rows under its header. Give one for each frame.")
-    outcomes = [_OUTCOMES.get(cell) for cell in plain_cells(cells)]
+    if len(table.names) == 1:
+        _refuse_empty_rows([table.first_line - 1, *lines], table.file_name)
+    outcomes = list(map(_outcome, plain_cells(cells)))
     if None in outcomes:
         row = outcomes.index(None)
         raise UserError(
@@ -51,6 +53,21 @@ def load_link_trace(path: str | PathLike[str]) -> NDArray[np.bool_]:
     if frames:
         _require_every_frame(frames[0], lines, table.file_name)
     return np.array(outcomes, bool)
+
+
+def _outcome(cell: str) -> bool | None:
+    number = _ONE_OR_ZERO.fullmatch(cell)
+    return number[1] == "1" if number else _WORDS.get(cell)
+
+
+def _refuse_empty_rows(lines: list[int], file_name: str) -> None:
+    """With one column an empty line may be a frame, unless the whole file is double-spaced."""
+    steps = np.diff(lines)
+    if steps.min() < steps.max():
+        raise UserError(
+            f"{file_name} line {lines[steps.argmax()] + 1} is empty. "
+            "Write 0 there if a frame was lost, or remove the line."
+        )
 
 
 def _require_every_frame(cells: list[str], lines: list[int], file_name: str) -> None:

@@ -257,7 +257,9 @@ def _under_known_header(text: bytes, name: str, known_names: Collection[str]) ->
     for number, line in enumerate(head, start=1):
         for mark in _DELIMITERS:
             names = next(
-                csv.reader([line.decode().strip("\n")], delimiter=mark, skipinitialspace=True)
+                csv.reader(
+                    [line.decode().strip("\n").lstrip("# ")], delimiter=mark, skipinitialspace=True
+                )
             )
             # A title may have the name among its words.
             is_title = mark == " " and len(names) > 1 and _find_delimiter(text) != mark

@@ -13,6 +13,8 @@ def test_outcomes_come_in_the_order_of_the_file(write):
     "text",
     [
         "received\n0\n1\n1\n",
+        "received\r\r\n0\r\r\n1\r\r\n1\r\r\n",
+        "# received\n0.000e+00\n1.000e+00\n1.000e+00\n",
         'Frames received today\r\n"Delivered"\r\nno\r\nyes\r\nyes\r\n',
         ",received\n0,0.0\n1,1.0\n2,1.0\n",
         "gateway,received\nroof,false\nroof,true\nroof,true\n",
@@ -31,6 +33,7 @@ def test_every_row_under_the_header_counts(write, text):
     [
         ("frame,rssi\n1,-90\n", "needs a column 'received'"),
         ("1\n0\n1\n", "needs a column 'received'.* Put that name above them"),
+        ("received\n1\n\n1\n", "line 3 is empty"),
         ("received\n", "no rows under its header"),
         ("frame,received\nn/a,0\n2,1\n3,1\n", "'2' in .* line 3 does not follow 'n/a'"),
         ("frame,received\n1,1\n2,\n", "line 3 is neither"),
