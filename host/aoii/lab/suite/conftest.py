@@ -20,7 +20,7 @@ _NODES: dict[str, dict[str, Any]] = {
     "deep sleep": {"sleep": "deep"},
 }
 # About what a gateway sends to each node in all the checks together.
-_PACKETS_PER_NODE = 150
+_PACKETS_PER_NODE = 120
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -63,6 +63,6 @@ def _quickest_slot(path: Path) -> str:
     for gateway in testbed.gateways:
         if gateway.radio:
             round_ms = len(testbed.nodes_of(gateway)) * gateway.airtime_ms(packet_bytes(Join))
-            if _PACKETS_PER_NODE * round_ms > 3600 * gateway.radio.duty_permille / 2:
+            if _PACKETS_PER_NODE * round_ms > 0.75 * 3600 * gateway.radio.duty_permille:
                 slot_ms = max(slot_ms, 1250 * round_ms / gateway.radio.duty_permille)
     return f"{math.ceil(slot_ms)}ms" if slot_ms else "shortest"
