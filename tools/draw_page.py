@@ -16,13 +16,14 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import httpx
+import numpy as np
 from PIL import Image, ImageDraw
 from selenium import webdriver
 
 OUT = Path(__file__).parents[1] / "docs" / "page.png"
 SCALE = 1.5
-HEIGHT, DESK_WIDTH, PHONE_WIDTH, GAP = 1010, 960, 375, 20
-COLOURS = 128
+HEIGHT, DESK_WIDTH, PHONE_WIDTH, GAP = 803, 1040, 375, 20
+EXACT_COLOURS, OTHER_COLOURS = 32, 96
 MOST_BYTES = 100_000
 
 
@@ -71,6 +72,19 @@ def framed(image: Image.Image) -> Image.Image:
     return Image.composite(image, Image.new("RGBA", image.size), mask)
 
 
+def with_palette(image: Image.Image) -> Image.Image:
+    """Pillow alone would merge the page's pale grounds, so the commonest colours are kept exact."""
+    pixels = np.asarray(image).view(np.uint32).ravel()
+    packed, places, counts = np.unique(pixels, return_inverse=True, return_counts=True)
+    colours = packed.view(np.uint8).reshape(-1, 4).astype(int)
+    others = image.quantize(OTHER_COLOURS, Image.Quantize.FASTOCTREE).getpalette("RGBA") or []
+    palette = np.vstack([colours[np.argsort(-counts)[:EXACT_COLOURS]], np.reshape(others, (-1, 4))])
+    nearest = ((colours[:, None] - palette) ** 2).sum(axis=2).argmin(axis=1).astype(np.uint8)
+    result = Image.fromarray(nearest[places].reshape(image.height, image.width))
+    result.putpalette(palette.ravel().tolist(), "RGBA")
+    return result
+
+
 def main() -> None:
     with chromium() as browser, demo() as url:
         desk = framed(shot(browser, f"{url}nodes/1?span=6h", DESK_WIDTH, "light"))
@@ -78,11 +92,11 @@ def main() -> None:
     whole = Image.new("RGBA", (desk.width + round(GAP * SCALE) + phone.width, desk.height))
     whole.paste(desk, (0, 0))
     whole.paste(phone, (whole.width - phone.width, 0))
-    whole.quantize(COLOURS, Image.Quantize.FASTOCTREE).save(OUT, optimize=True)
+    with_palette(whole).save(OUT, optimize=True)
     size = OUT.stat().st_size
     print(f"Wrote {OUT}, of {size:,} bytes.")
     if size > MOST_BYTES:
-        sys.exit(f"That is more than {MOST_BYTES:,}. Lower SCALE or COLOURS.")
+        sys.exit(f"That is more than {MOST_BYTES:,}. Lower SCALE.")
 
 
 if __name__ == "__main__":

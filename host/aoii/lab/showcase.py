@@ -21,7 +21,7 @@ _AIR = {
     "sda": 41,
     "scl": 42,
     "values": ["temperature", "humidity"],
-    "tolerance": {"temperature": 0.3, "humidity": 2},
+    "tolerance": {"temperature": 0.3},
 }
 _DOOR = {"kind": "pin", "pin": 4, "pull": "up", "states": ["shut", "open"]}
 

@@ -49,6 +49,8 @@ class Chart:
     """The name of each kind of shape that needs one."""
     lanes: int = 0
     """If it has lanes, `levels` names them."""
+    is_judged: bool = True
+    """Whether it shows a value that can make the picture wrong."""
     contacts: list[Shape] = field(default_factory=list)
     readouts: list[tuple[float, str]] = field(default_factory=list)
     """What to tell a pointer that is to the right of each percentage."""

@@ -105,6 +105,7 @@ def _value_chart(
 ) -> Chart:
     spec, held = found.series.values[index], found.held[index]
     chart = Chart(spec.name, axis.ticks, [], [], tolerance_text(spec) or spec.unit)
+    chart.is_judged = spec.slack is not None
     if held.shares is None:
         _draw_number(chart, found, axis, spec, held, true)
     else:

@@ -28,7 +28,7 @@ from aoii.outputs.web.metrics import metrics_text
 from aoii.outputs.web.pages import SPANS_MS, USUAL_SPAN, Pages
 from aoii.outputs.web.renderer import Renderer
 from aoii.outputs.web.templating import static_files
-from aoii.service import commands
+from aoii.service.commands import read_now
 from aoii.service.service import Service
 from aoii.service.status import Status
 
@@ -129,7 +129,7 @@ class Routes:
 
     async def _read(self, request: Request) -> Response:
         node = _node_of(request, self._service.status)
-        future = self._service.submit(commands.read_now(node.name))
+        future = self._service.submit(read_now(node.name))
         text, asked_ms, expected_ms = await _outcome(future, if_refused=429)
         answer = {
             "node": node.name,
