@@ -30,7 +30,7 @@ SPANS_MS = {
 }
 USUAL_SPAN = "day"
 # These bound the time that a page takes, however much is stored.
-MOST_CONTACTS = 20_000
+MOST_CONTACTS = 10_000
 MOST_TRUE_VALUES = 250_000
 _SPARKLINE_CONTACTS_IN_ALL = 10_000
 _POINTS, _TRUE_POINTS = 500, 1500
