@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from aoii.cli.store_options import node_option, store_option
+from aoii.cli.store_options import node_option, run_option, store_option
 
 
 @click.command()
@@ -19,14 +19,7 @@ from aoii.cli.store_options import node_option, store_option
     help="What a row is: a reading; any contact, lost ones too; a slot, with its true and held "
     "values and AoII; or a node's run, with its settings.",
 )
-@click.option(
-    "--run",
-    "run_ids",
-    type=int,
-    metavar="ID",
-    multiple=True,
-    help="Only this run. May be repeated.",
-)
+@run_option
 @click.option(
     "--out",
     type=click.Path(dir_okay=False, path_type=Path),

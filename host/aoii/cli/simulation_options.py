@@ -96,6 +96,7 @@ class Simulation:
         self, testbed: "Testbed", success: float | None, speed: float
     ) -> tuple["Rehearsal", int | None]:
         """Builds the boards and says so. The number is the length of the shortest recording."""
+        from aoii.core.truth import link_text
         from aoii.lab.channel import Channel
         from aoii.lab.rehearsal import Rehearsal
         from aoii.lab.rehearsal_traces import load_traces
@@ -115,8 +116,7 @@ class Simulation:
             "read_options": {name: str(v) for name, v in vars(self.read_options).items() if v},
         }
         rehearsal = Rehearsal(testbed, channel, speed=speed, sources=traces.sources, facts=facts)
-        faults = {"seed": channel.seed, "success": channel.success} | given
-        link = ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in faults.items())
+        link = link_text(rehearsal.world.settings)
         click.echo("\n".join([*traces.summary, f"The boards are simulated: {link}."]), err=True)
         return rehearsal, traces.slots
 

@@ -29,3 +29,11 @@ store_option = click.option(
 node_option = click.option(
     "--node", "names", metavar="NAME", multiple=True, help="Only this node. May be repeated."
 )
+run_option = click.option(
+    "--run",
+    "run_ids",
+    type=int,
+    metavar="ID",
+    multiple=True,
+    help="Only this run. May be repeated.",
+)

@@ -27,6 +27,17 @@ class World(NamedTuple):
     """What the physical sensors measure, by the names of node and value."""
 
 
+def link_text(settings: Mapping[str, Any]) -> str:
+    """The seed and the link of simulated boards in words, from the `settings` of their world."""
+    faults = [name for name in ("link_trace", "bursts", "corrupt") if settings.get(name)]
+    if delayed := [name for name in ("double", "late") if settings.get(name)]:
+        faults += [*delayed, "delay_ms"]
+    shown = {name: settings[name] for name in ("seed", "success", *faults)}
+    if "bursts" in shown:
+        shown["bursts"] = ",".join(map(str, shown["bursts"]))
+    return ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in shown.items())
+
+
 class ChainHistory:
     """A synthetic Markov chain that also remembers its recent states."""
 

@@ -250,8 +250,12 @@ class FaultyPort(Port):
 
     def keep_time(self) -> Task[None]:
         """A task to run beside the monitor, which wakes it when a delayed packet is due."""
+        seen_ms = -math.inf
         while True:
-            yield Wait(self._delayed[0][0] if self._delayed else math.inf)
+            # Once for each: if nobody reads the port any more, time must still go on.
+            due_ms = min((ms for ms, *_ in self._delayed if ms > seen_ms), default=math.inf)
+            seen_ms = self._clock.now_ms()
+            yield Wait(due_ms)
 
     def _carry(self, packet: bytes, direction: int) -> Sequence[Arrival]:
         assert self.channel

@@ -9,7 +9,9 @@ from typing import Any, Self
 
 from aoii.config.spec import NodeSpec, Testbed
 from aoii.config.values import ValueSpec
+from aoii.core.energy import Hardware
 from aoii.core.truth import Source, World
+from aoii.core.turns import Turns
 from aoii.errors import UserError
 from aoii.lab.channel import Channel, FaultyPort
 from aoii.lab.virtual.clocks import Lockstep
@@ -18,6 +20,8 @@ from aoii.lab.virtual.rig import Rig
 from aoii.service.monitor import Monitor
 from aoii.service.service import Output, Service
 from aoii.store.history import last_unix_ms
+
+_ORIGIN_WAIT_MS = 100
 
 
 class Rehearsal:
@@ -47,7 +51,7 @@ class Rehearsal:
             for each in fields(channel)
             if each.init and each.name != "link_trace"
         }
-        self._world = World(
+        self.world = World(
             settings | {"runtime": self.rig.runtime.name} | dict(facts or {}),
             {
                 node.name: self._feed(node, (sources or {}).get(node.name, {}))
@@ -76,7 +80,12 @@ class Rehearsal:
         clock = self.rig.clock
         assert isinstance(clock, Lockstep)
         clock.started_unix_ms = max(clock.started_unix_ms, last_unix_ms(store_path))
-        service = Service(monitor, store_path, outputs, fresh=fresh, world=self._world)
+        service = Service(monitor, store_path, outputs, fresh=fresh, world=self.world)
+        for session in monitor.sessions.values():
+            node = session.node
+            is_alert = node.sleep == "never" or Hardware.of(node).wakes_on_pins
+            if node.mode == "watch" and node.watches_pins and is_alert:
+                self._switch_in_turns(node, session.turns)
         clock.pace(self._speed, lambda: service.is_behind)
         return service
 
@@ -106,6 +115,25 @@ class Rehearsal:
                     sources[value.name] = partial(self._counted, sources[value.name], value)
                 sensors.set(value.name, partial(self._now, sources[value.name]))
         return sources
+
+    def _switch_in_turns(self, node: NodeSpec, turns: Turns) -> None:
+        """Has a node's pins change when its turn comes, and not when the slot begins.
+
+        They are reported at once, so all would collide with each other and with the first poll.
+        """
+        agenda, sensors = self.rig.agenda, self.rig.devices[node.name].sensors
+        pins = [each.values[0].name for each in node.sensors if each.kind == "pin"]
+
+        def switch(slot: int | None = None) -> None:
+            if turns.slots.origin_ms is None:
+                agenda.after(_ORIGIN_WAIT_MS, switch)
+                return
+            slot = self._slot_at(agenda.now_ms) if slot is None else slot
+            for name in pins:
+                sensors.set(name, partial(self.world.sources[node.name][name], slot))
+            agenda.at(turns.start_ms(slot + 1), partial(switch, slot + 1))
+
+        agenda.after(0, switch)
 
     def _now(self, source: Source) -> float:
         return source(self._slot_at(self.rig.agenda.now_ms))

@@ -29,7 +29,6 @@ _RUNS = (
     *("source_seed", "chain_slot", "chain_state", "knows_truth", "firmware", "gateway_firmware"),
     *("aoii_version", "python_version", "numpy_version", "simulated", "simulation"),
 )
-_SLOTS_AT_ONCE = 20_000
 
 
 class _Chosen(NamedTuple):
@@ -55,9 +54,10 @@ def csv_lines(
     history: History, chosen: list[Series], what: str = "readings", run_ids: Sequence[int] = ()
 ) -> Iterator[str]:
     """The header of that table, and then each row as it is read."""
-    parts = [_Chosen(each, {r.row: r for r in history.runs(each)}, True) for each in chosen]
-    if run_ids:
-        parts = _only_runs(parts, run_ids)
+    parts = [
+        _Chosen(series, {run.row: run for run in runs}, not run_ids)
+        for series, runs in history.runs_of(chosen, run_ids)
+    ]
     if what == "runs":
         header, rows = _run_table(parts)
     elif what == "slots":
@@ -77,20 +77,6 @@ def as_text(name: str) -> str:
     return f"'{name}" if name.startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠")) else name  # noqa: RUF001
 
 
-def _only_runs(parts: list[_Chosen], run_ids: Sequence[int]) -> list[_Chosen]:
-    known = {run.id for part in parts for run in part.runs.values()}
-    if unknown := [each for each in run_ids if each not in known]:
-        raise UserError(
-            f"These nodes have no contacts in a run {unknown[0]}. "
-            "`aoii export --what runs` lists the runs."
-        )
-    kept = [
-        _Chosen(series, {row: run for row, run in runs.items() if run.id in run_ids}, False)
-        for series, runs, _ in parts
-    ]
-    return [part for part in kept if part.runs]
-
-
 def _contact_table(
     history: History, parts: list[_Chosen], only_readings: bool
 ) -> tuple[Row, Iterable[Row]]:
@@ -98,18 +84,20 @@ def _contact_table(
     own = _READINGS if only_readings else (*_READINGS, *_CONTACTS)
     # A sensor may be called "slot".
     headings = [f"value.{name}" if name in (*own, "simulated") else as_text(name) for name in names]
-    tables = [_contact_rows(history, part, names, only_readings) for part in parts]
+    # pandas takes a column for times only if all of them have the same form.
+    is_coarse = only_readings and all(part.series.slot_ms >= 2000 for part in parts)
+    precision = "seconds" if is_coarse else "milliseconds"
+    tables = [_contact_rows(history, part, names, only_readings, precision) for part in parts]
     return [*own, *headings], heapq.merge(*tables, key=itemgetter(0))
 
 
 def _contact_rows(
-    history: History, part: _Chosen, names: list[str], only_readings: bool
+    history: History, part: _Chosen, names: list[str], only_readings: bool, precision: str
 ) -> Iterator[Row]:
     series, node = part.series, as_text(part.series.name)
     # A lone number with the name "state" has that column to itself.
     places = {value.name: index for index, value in enumerate(series.values)}
     wanted = [places.get("state", series.followed), *map(places.get, names)]
-    precision = "seconds" if only_readings and series.slot_ms >= 2000 else "milliseconds"
     contacts = history.contacts(
         series,
         "node_run, unix_ms, answered, state, reading, CASE WHEN summary NOT NULL THEN 'report' "
@@ -150,9 +138,8 @@ def _slot_table(history: History, parts: list[_Chosen]) -> tuple[Row, Iterable[R
 def _slot_rows(history: History, part: _Chosen, names: list[str]) -> Iterator[Row]:
     series, node = part.series, as_text(part.series.name)
     places = {value.name: index for index, value in enumerate(series.values)}
-    for run in (run for run in part.runs.values() if run.knows_truth):
-        for start in range(0, len(run.slots), _SLOTS_AT_ONCE):
-            path = history.sample_path(series, run, run.slots[start : start + _SLOTS_AT_ONCE])
+    for run in part.runs.values():
+        for path in history.sample_path_pieces(series, run):
             columns = [
                 [None] * len(path.slots)
                 if (index := places.get(name)) is None

@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from sqlite3 import Connection
@@ -20,6 +20,7 @@ from aoii.store.schema import TRUTH_SLOTS, check_version, explained, is_simulate
 from aoii.store.store import stored_reading, stored_tally
 
 ALL_SLOTS = range(-(1 << 62), 1 << 62)
+_SLOTS_AT_ONCE = 50_000
 _IN_SLOTS = "series = ?1 AND slot >= ?2 AND slot < ?3"
 
 
@@ -207,20 +208,40 @@ class History:
         )
         return [_run(row) for row in rows]
 
-    def sample_paths(self, series: Series, slots: range | None = None) -> Iterator[SamplePath]:
-        """A path for each run that knows the truth in any of these `slots`, or in any at all.
+    def runs_of(
+        self, chosen: list[Series], run_ids: Sequence[int] = ()
+    ) -> list[tuple[Series, list[Run]]]:
+        """Each series with its runs. With `run_ids`, only those runs and the series in them."""
+        found = [(series, self.runs(series)) for series in chosen]
+        if not run_ids:
+            return found
+        known = {run.id for _, runs in found for run in runs}
+        if unknown := [each for each in run_ids if each not in known]:
+            raise UserError(
+                f"These nodes have no contacts in a run {unknown[0]}. "
+                "`aoii export --what runs` lists the runs."
+            )
+        kept = [(series, [run for run in runs if run.id in run_ids]) for series, runs in found]
+        return [(series, runs) for series, runs in kept if runs]
+
+    def sample_paths(self, series: Series, slots: range = ALL_SLOTS) -> Iterator[SamplePath]:
+        """What is known of the truth in these slots, run by run.
 
         The AoII is the very one that the monitor scored. The time that this takes goes by the
         number of slots asked for, and not by the length of the runs.
         """
         for run in self.runs(series):
-            asked = run.slots if slots is None else slots
-            shared = range(max(asked.start, run.slots.start), min(asked.stop, run.slots.stop))
-            if shared and run.knows_truth:
-                yield self.sample_path(series, run, shared)
+            yield from self.sample_path_pieces(series, run, slots)
 
-    def sample_path(self, series: Series, run: Run, slots: range) -> SamplePath:
-        """The path over some of the slots of a run that knows the truth."""
+    def sample_path_pieces(
+        self, series: Series, run: Run, slots: range = ALL_SLOTS
+    ) -> Iterator[SamplePath]:
+        """The path of one run in these slots, in pieces that take little memory."""
+        shared = range(max(slots.start, run.slots.start), min(slots.stop, run.slots.stop))
+        for start in range(0, len(shared) * run.knows_truth, _SLOTS_AT_ONCE):
+            yield self._sample_path(series, run, shared[start : start + _SLOTS_AT_ONCE])
+
+    def _sample_path(self, series: Series, run: Run, slots: range) -> SamplePath:
         lead = TRUTH_SLOTS
         while True:
             # What is held, and how long it has been wrong, depends on the slots before.

@@ -102,6 +102,12 @@ def stairs(axis: TimeAxis, scale: Scale, edges: Floats, values: Floats) -> str:
     )
 
 
+def rising_stairs(scale: Scale, across: Floats, values: Floats) -> str:
+    """Such a line with no time axis. Each value holds from its share of the width on."""
+    xs, ys = [*_whole(WIDTH * across), WIDTH], scale.y(values)
+    return f"M{xs[0]} {ys[0]}{_treads(xs, ys)}" if ys else ""
+
+
 def band(axis: TimeAxis, scale: Scale, edges: Floats, low: Floats, high: Floats) -> str:
     """The area between two such lines."""
     return "".join(

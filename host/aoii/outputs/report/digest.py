@@ -111,6 +111,7 @@ def digest(
     before = history.last_heard_before(series, _COLUMNS, slots.start)
     rows = chain(before, history.contacts(series, _COLUMNS, busy[::sampling_slots]))
     table, values, faults = _read(rows, series)
+    faults -= _read(before, series)[2]
     moments = _moments(table[0], table[1], slot_ms)
     fine_edges = edges_of(slots, points)
     held = [

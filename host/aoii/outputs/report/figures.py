@@ -11,7 +11,7 @@ from aoii.durations import DAY_MS, format_duration
 from aoii.outputs.report import charts
 from aoii.outputs.report.charts import HEIGHT, Chart, Scale, Shape, Tick, TimeAxis
 from aoii.outputs.report.digest import Course, Digest, Floats, Points
-from aoii.outputs.report.truth import TrueCourse
+from aoii.outputs.report.truth import Ages, TrueCourse
 from aoii.store.history import Series
 
 _COLOURS = 6  # the style sheet has a class for each
@@ -94,6 +94,24 @@ def figures_of(
     ]
     aoii = truth and _aoii_chart(axis, truth)
     return Figures(values, [*filter(None, learning)], [*filter(None, link)], _matrix(series), aoii)
+
+
+def distribution_chart(ages: dict[str, Ages], slot_ms: int) -> Chart:
+    """The cumulative distribution of the AoII in each of the last few of these runs."""
+    curves = {name: each.cumulative() for name, each in list(ages.items())[-_COLOURS:]}
+    # A rare long spell would squeeze all the rest into a corner.
+    end = max(ages[name].quantile(0.999) for name in curves) + 1
+    unit, unit_ms = _unit(np.array([end * slot_ms]))
+    across = Scale(np.array([0, end * slot_ms / unit_ms]), f"{{:g}} {unit}".format, 1e-3)
+    least = min(0.98, *(shares[0] for _, shares in curves.values()))
+    up = Scale(np.array([np.floor(least * 50) / 50, 1]), "{:.0%}".format, 0.01)
+    ticks = [Tick(round(100 - percent, 2), label) for percent, label in across.ticks]
+    chart = Chart("Distribution of AoII", ticks, up.ticks, [], "cumulative")
+    for number, (name, (found, shares)) in enumerate(curves.items()):
+        path = charts.rising_stairs(up, found[found < end] / end, shares[found < end])
+        chart.shapes.append(Shape(f"line c{number}", path))
+        chart.legend |= {f"line c{number}": name} if len(curves) > 1 else {}
+    return chart
 
 
 def tolerance_text(spec: ValueSpec) -> str:

@@ -1,16 +1,18 @@
 """The report as one HTML page with no script and no outside resource, and its Jinja2 set-up."""
 
+from collections.abc import Sequence
 from datetime import datetime
 
 from jinja2 import ChoiceLoader, Environment, PackageLoader, StrictUndefined
 
 from aoii import __version__
 from aoii.core.energy import BATTERY_MAH
+from aoii.core.truth import link_text
 from aoii.durations import DAY_MS, format_duration
 from aoii.outputs.report import charts
-from aoii.outputs.report.digest import digest
-from aoii.outputs.report.figures import figures_of, tolerance_text
-from aoii.store.history import History, Series
+from aoii.outputs.report.figures import tolerance_text
+from aoii.outputs.report.sections import parts_of, section_of
+from aoii.store.history import History, Run, Series
 
 # These bound the size of the page, however many nodes and values it has.
 _POINTS_IN_ALL = 15_000
@@ -40,6 +42,8 @@ def templates(*packages: str) -> Environment:
     }
     environment.filters |= {
         "duration": format_duration,
+        "age": lambda age_ms: format_duration(age_ms) if age_ms else "0",
+        "policy": _policy_text,
         "tolerance": tolerance_text,
         "thousands": "{:,.0f}".format,
         "percent": "{:.0%}".format,
@@ -49,8 +53,14 @@ def templates(*packages: str) -> Environment:
     return environment
 
 
-def render(history: History, chosen: list[Series], title: str) -> str:
-    points = _POINTS_IN_ALL // max(sum(len(series.values) for series in chosen), 1)
+def _policy_text(run: Run) -> str:
+    """A watching node has no use for its polling policy."""
+    return {"watch": "watch", "auto": f"{run.policy} or watch"}.get(run.mode, run.policy)
+
+
+def render(history: History, chosen: list[Series], title: str, run_ids: Sequence[int] = ()) -> str:
+    parts = list(parts_of(history, chosen, run_ids))
+    points = _POINTS_IN_ALL // max(sum(len(part.series.values) for part in parts), 1)
     points = min(max(points, _LEAST_POINTS), _MOST_POINTS)
     return (
         templates()
@@ -58,8 +68,9 @@ def render(history: History, chosen: list[Series], title: str) -> str:
         .render(
             title=title,
             made_unix_ms=1000 * datetime.now().timestamp(),
-            digests=[digest(history, series, points) for series in chosen],
-            figures_of=figures_of,
+            is_simulated=history.is_simulated,
+            sections=[section_of(history, part, points) for part in parts],
+            link_text=link_text,
             battery_of=lambda series: history.tally(series, _GAUGED_IN_ALL // len(chosen)),
             assumed_mah=BATTERY_MAH,
             never_reached=history.never_reached(),

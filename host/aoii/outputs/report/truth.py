@@ -1,11 +1,33 @@
 """Reduces what was really true, where a store knows it, and the AoII that followed."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from aoii.outputs.report.digest import MOST_LANES, Course, Floats, Steps, edges_of
 from aoii.store.history import History, Series
+
+
+class Ages(Counter[int]):
+    """The distribution of the AoII: how many slots had each age, in slots."""
+
+    @property
+    def mean(self) -> float:
+        return sum(age * count for age, count in self.items()) / self.total()
+
+    @property
+    def wrong_share(self) -> float:
+        return 1 - self[0] / self.total()
+
+    def cumulative(self) -> tuple[Floats, Floats]:
+        """Each age that occurred, in order, and the share of slots with at most that age."""
+        ages, counts = np.array(sorted(self.items()), float).T
+        return ages, counts.cumsum() / counts.sum()
+
+    def quantile(self, share: float) -> float:
+        ages, shares = self.cumulative()
+        return float(ages[np.searchsorted(shares, share)])
 
 
 class TrueCourse(NamedTuple):
@@ -15,37 +37,54 @@ class TrueCourse(NamedTuple):
     aoii_ms: Steps
     mean_aoii_ms: float
     wrong_share: float
+    ages: dict[int, Ages]
+    """For each run, by its `row`."""
 
 
 def true_course(history: History, series: Series, points: int, slots: range) -> TrueCourse | None:
-    """The truth of these slots in at most `points` steps. It takes time and memory for each."""
-    truth, aoii = np.full((len(slots), len(series.values)), np.nan), np.full(len(slots), np.nan)
-    for path in history.sample_paths(series, slots):
-        place = slice(path.slots.start - slots.start, path.slots.stop - slots.start)
-        truth[place], aoii[place] = path.truth, path.aoii
-    known = aoii[~np.isnan(aoii)]
-    if not known.size:
-        return None
+    """The truth of these slots in at most `points` steps. It takes time for each that is known."""
     edges = edges_of(slots, points)
+    aoii_ms, ages = _Summer(edges), dict[int, Ages]()
+    values = [_Summer(edges, len(spec.states)) for spec in series.values]
+    for run in history.runs(series):
+        for path in history.sample_path_pieces(series, run, slots):
+            aoii_ms.add(path.slots, path.aoii.astype(float) * series.slot_ms)
+            for summer, column in zip(values, path.truth.T, strict=True):
+                summer.add(path.slots, column)
+            found, counts = (each.tolist() for each in np.unique(path.aoii, return_counts=True))
+            ages.setdefault(run.row, Ages()).update(dict(zip(found, counts, strict=True)))
+    if not (whole := aoii_ms.course()):
+        return None
+    overall = Ages(sum(ages.values(), Counter()))
+    courses = [each.course() for each in values]
     return TrueCourse(
-        [
-            None if np.isnan(column).all() else _course(column, len(spec.states), edges)
-            for spec, column in zip(series.values, truth.T, strict=True)
-        ],
-        _steps(aoii * series.slot_ms, edges),
-        float(known.mean()) * series.slot_ms,
-        float((known > 0).mean()),
+        courses, whole.steps, overall.mean * series.slot_ms, overall.wrong_share, ages
     )
 
 
-def _course(by_slot: Floats, states: int, edges: Floats) -> Course:
-    lanes = range(states if states <= MOST_LANES else 0)
-    shares = [_steps((by_slot == state).astype(float), edges).mean for state in lanes]
-    return Course(_steps(by_slot, edges), np.array(shares) if lanes else None)
+class _Summer:
+    """Sums up a quantity between each two edges, from pieces that have a value for each slot."""
 
+    def __init__(self, edges: Floats, states: int = 0) -> None:
+        self._edges = edges
+        self._low, self._high = np.full((2, len(edges) - 1), np.nan)
+        self._counts, self._sums = np.zeros((2, len(edges) - 1))
+        self._in_state = np.zeros((states if states <= MOST_LANES else 0, len(edges) - 1))
 
-def _steps(by_slot: Floats, edges: Floats) -> Steps:
-    starts = (edges[:-1] - edges[0]).astype(int)
-    counts = np.add.reduceat((~np.isnan(by_slot)).astype(float), starts)
-    means = np.add.reduceat(np.nan_to_num(by_slot), starts) / np.where(counts, counts, np.nan)
-    return Steps(edges, np.fmin.reduceat(by_slot, starts), means, np.fmax.reduceat(by_slot, starts))
+    def add(self, slots: range, values: Floats) -> None:
+        first, last = np.searchsorted(self._edges, [slots[0], slots[-1]], "right") - 1
+        steps = slice(first, last + 1)
+        starts = (self._edges[steps] - slots.start).clip(0).astype(int)
+        self._low[steps] = np.fmin(self._low[steps], np.fmin.reduceat(values, starts))
+        self._high[steps] = np.fmax(self._high[steps], np.fmax.reduceat(values, starts))
+        self._counts[steps] += np.add.reduceat(~np.isnan(values), starts, dtype=float)
+        self._sums[steps] += np.add.reduceat(np.nan_to_num(values), starts)
+        for state, counts in enumerate(self._in_state):
+            counts[steps] += np.add.reduceat(values == state, starts, dtype=float)
+
+    def course(self) -> Course | None:
+        if not self._counts.any():
+            return None
+        counts = np.where(self._counts, self._counts, np.nan)
+        steps = Steps(self._edges, self._low, self._sums / counts, self._high)
+        return Course(steps, self._in_state / counts if len(self._in_state) else None)
