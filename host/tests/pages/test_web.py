@@ -6,6 +6,7 @@ import io
 import math
 import os
 import subprocess
+import threading
 from urllib.parse import quote
 
 import numpy as np
@@ -17,7 +18,7 @@ from aoii.cli.main import main
 from aoii.core.events import Notice
 from aoii.core.states import SILENT
 from aoii.outputs.report.truth import true_course
-from aoii.outputs.web import pages, renderer
+from aoii.outputs.web import pages, renderer, routes
 from aoii.outputs.web.pages import SPANS_MS
 from aoii.store.history import Run, SamplePath, read_history
 
@@ -82,6 +83,21 @@ def test_the_download_is_what_export_writes(serve, played):
     assert response.content.decode("utf-8-sig") == exported.stdout
     assert "'=1+1" in {row[2] for row in csv.reader(io.StringIO(exported.stdout))}
     assert response.headers["content-disposition"].endswith(f"UTF-8''{quote(name, '')}.csv")
+
+
+def test_downloads_are_limited_while_they_last(serve, monkeypatch):
+    def held_up(*_):
+        yield b"first"
+        freed.wait(60)
+
+    client, freed, path = serve().client, threading.Event(), "/nodes/1/readings.csv"
+    monkeypatch.setattr(routes, "MOST_DOWNLOADS", 1)
+    monkeypatch.setattr(pages.Pages, "csv", held_up)
+    with client.stream("GET", path) as first:
+        assert client.get(path).status_code == 429
+        freed.set()
+        assert first.read() == b"first"
+    assert any(client.get(path).is_success for _ in range(100))
 
 
 def test_the_api_gives_the_status(serve, played):

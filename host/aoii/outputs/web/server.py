@@ -82,6 +82,7 @@ class Server:
             proxy_headers=False,
             server_header=False,
             backlog=64,
+            limit_concurrency=2 * MOST_CONNECTIONS,  # also counts the requests of clients that left
             timeout_graceful_shutdown=2,
             h11_max_incomplete_event_size=MOST_HEAD_BYTES,
         )
@@ -117,5 +118,6 @@ def _listen(address: Address) -> socket.socket:
         raise UserError(
             f"Cannot serve the page at {address.url}: {cause}. {remedy} in --web or [web]."
         ) from error
+    # Connections inherit this, and asyncio sets it only on those of sockets that it has made.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
