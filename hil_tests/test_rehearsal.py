@@ -124,6 +124,14 @@ def test_the_export_gives_the_scores_that_the_monitor_printed():
     assert re.findall(r"<h2>(chain.*)</h2>\n.*>(.*) from", page) == [("chain, run 2", "1.5 h")]
 
 
+def test_the_scores_have_the_boards_meters():
+    write("room", "chain")
+    room, chain = rehearse(f"--slots 20 {EVERY_SLOT}")["nodes"].values()
+    assert (room["boots"], chain["boots"]) == (1, 1)
+    assert room["current_ma"] < 5 < 36 < chain["current_ma"]
+    assert room["radio_on_share"] < 0.1 < 0.9 < chain["radio_on_share"]
+
+
 def test_any_stretch_of_a_path_is_that_of_the_whole(monkeypatch):
     write("chain", "tape")
     rehearse("--slots 1800 --policy fixed --period 800")

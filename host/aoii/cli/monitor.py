@@ -106,6 +106,8 @@ def command(
             service = Service(monitor, store_path, outputs, lambda: _keyed(load()), fresh=fresh)
         with service.stopped_by_signals():
             scores = service.run(slots)
+        if simulation:
+            scores = rehearsal.rig.metered(scores)
     _conclude(service, scores, as_json)
 
 

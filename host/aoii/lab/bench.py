@@ -1,7 +1,6 @@
 """A monitor on a testbed with a seeded channel, scored against the truth."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Self
 
 from aoii.config.keys import load_keys
@@ -117,7 +116,8 @@ class Bench:
     def scores(self) -> dict[str, Score]:
         self._hand_out_events()
         end_slot = self._monitor.next_slot if self._monitor else 0
-        return {name: self._metered(each.score(end_slot)) for name, each in self.scorers.items()}
+        scores = {name: each.score(end_slot) for name, each in self.scorers.items()}
+        return self.rig.metered(scores) if self.rig else scores
 
     def latest(self, node: str) -> dict[str, float | str | None]:
         """The values last heard from a node, by name. A state is given by its name."""
@@ -302,14 +302,6 @@ class Bench:
                 self.scorers[event.node.name].add(event)
             for listener in self.listeners:
                 listener(event)
-
-    def _metered(self, score: Score) -> Score:
-        if self.rig is None:
-            return score
-        device = self.rig.devices[score.node.name]
-        usage = device.usage()
-        airtime_s = usage.transmit_ms / 1000
-        return replace(score, boots=len(device.resets), usage=usage, airtime_s=airtime_s)
 
     def _id_of(self, node: str | None) -> int | None:
         return None if node is None else self.testbed.node(node).id

@@ -4,10 +4,12 @@ import contextlib
 import hashlib
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
+from aoii.core.score import Score
 from aoii.core.slots import Slots
 from aoii.errors import UserError
 from aoii.lab.channel import Channel, FaultyPort
@@ -122,6 +124,16 @@ class Rig:
             taps=self.taps,
         )
         return self._cleanup.enter_context(monitor)
+
+    def metered(self, scores: dict[str, Score]) -> dict[str, Score]:
+        """These scores with what only a simulated board can tell: its boots and its meters."""
+
+        def of(device: Device, score: Score) -> Score:
+            usage = device.usage()
+            airtime_s = usage.transmit_ms / 1000
+            return replace(score, boots=len(device.resets), usage=usage, airtime_s=airtime_s)
+
+        return {name: of(self.devices[name], score) for name, score in scores.items()}
 
     def _make_device(self, spec: GatewaySpec | NodeSpec) -> Device:
         folder = Path(self._folder.name, f"board{len(self.devices)}")
