@@ -75,7 +75,7 @@ def _install(prefix: Path) -> str:
             draft = Path(scratch, "prefix")
             # In a process of its own, which can be timed out when the network stalls.
             result = subprocess.run(
-                [sys.executable, "-m", __name__, str(draft)],
+                [sys.executable, "-m", __name__, str(draft), f"micropython =={_VERSION}"],
                 capture_output=True,
                 text=True,
                 timeout=_INSTALL_TIMEOUT_S,
@@ -90,12 +90,12 @@ def _install(prefix: Path) -> str:
     return "it does not run on this system"
 
 
-async def _download(prefix: str) -> None:
+async def _download(prefix: str, *packages: str) -> None:
     import rattler
 
     records = await rattler.solve(
         ["conda-forge"],
-        [f"micropython =={_VERSION}"],
+        packages,
         virtual_packages=rattler.VirtualPackage.detect(),
     )
     await rattler.install(records, target_prefix=prefix, show_progress=False)
@@ -104,4 +104,4 @@ async def _download(prefix: str) -> None:
 if __name__ == "__main__":
     import asyncio
 
-    asyncio.run(_download(sys.argv[1]))
+    asyncio.run(_download(*sys.argv[1:]))
