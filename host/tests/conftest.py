@@ -180,7 +180,7 @@ class Stage:
         return status_of(self.monitor)
 
     def show_on(self, output):
-        output.open(SimpleNamespace(status=self.status, unix_ms=self.unix_ms))
+        output.open(SimpleNamespace(status=self.status, unix_ms=self.unix_ms, can_reload=False))
         self.outputs.append(output)
 
     def publish(self, events):

@@ -2,6 +2,7 @@
 
 import ipaddress
 import json
+import re
 import socket
 import subprocess
 from contextlib import contextmanager
@@ -13,9 +14,14 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
+from aoii.core.battery import Tally
+from aoii.core.battery_level import battery_level, is_battery_low
 from aoii.core.states import SILENT
 from aoii.errors import UserError
-from aoii.outputs.mqtt import Publisher
+from aoii.outputs.mqtt import Publisher, connection
+from aoii.outputs.mqtt.topics import key_of
+from aoii.store.store import Store
+from aoii_protocol.values import MISSING, fault_code
 
 HOST = "127.0.0.1"
 CONFIG = "homeassistant/device/aoii_barn_1/config"
@@ -32,9 +38,12 @@ def running(played, publisher):
 
 
 @pytest.fixture
-def barn(stage):
-    def make(port, **mqtt):
-        played = stage({NAME: {}}, mqtt={"host": HOST, "port": port, "site": "barn"} | mqtt)
+def barn(stage, monkeypatch):
+    monkeypatch.setattr(connection, "STEADY_S", 0.2)
+
+    def make(port, nodes=None, store=None, start_slot=0, **mqtt):
+        mqtt = {"host": HOST, "port": port, "site": "barn"} | mqtt
+        played = stage(nodes or {NAME: {}}, store, start_slot, mqtt=mqtt)
         return played, running(played, Publisher(played.testbed.broker))
 
     return make
@@ -57,11 +66,13 @@ def test_home_assistant_finds_each_node_and_again_when_it_restarts(broker, barn)
     assert config["origin"]["name"] == "aoii"
     assert "expire_after" not in json.dumps(config)
     components = config["components"]
-    assert len({each["unique_id"] for each in components.values()}) == len(components) == 3
-    for key, each in components.items():
-        assert each["platform"] == "sensor"
-        assert each["value_template"] == f"{{{{ value_json.{key} }}}}"
+    assert len({each["unique_id"] for each in components.values()}) == len(components)
+    # Entity ids are made of these, so they must stay as they were in version 0.1.
+    for key, name in {"state": None, "rssi_dbm": "Signal", "battery_v": "Battery"}.items():
+        identity = [components[key][field] for field in ("platform", "unique_id", "name")]
+        assert identity == ["sensor", f"aoii_barn_1_{key}", name]
         assert reading[key] is not None
+    assert components["battery_v"]["suggested_display_precision"] == 2
     assert components["state"]["options"] == ["shut", "ajar", "open"]
     assert not components["state"].keys() & {"unit_of_measurement", "state_class"}
 
@@ -80,14 +91,155 @@ def test_availability_follows_the_node_and_the_monitor(broker, barn):
     assert [take("aoii/barn/status"), take("aoii/barn/status")] == ["online", "offline"]
 
 
-def test_a_broken_connection_leaves_the_will(broker, barn):
+def test_a_broken_connection_leaves_the_will_and_is_logged(broker, barn, caplog, eventually):
     broker.start()
     _, publisher = barn(broker.port)
     _, take = broker.listen()
     with publisher as publisher:
         assert take("aoii/barn/status") == "online"
-        publisher._client.socket().shutdown(socket.SHUT_RDWR)
+        publisher.connection.client.socket().shutdown(socket.SHUT_RDWR)
         assert [take("aoii/barn/status"), take("aoii/barn/status")] == ["offline", "online"]
+        eventually(lambda: "reachable again" in caplog.text)
+    assert len(caplog.messages) == 2
+    assert "has dropped the connection" in caplog.messages[0]
+
+
+def test_two_monitors_of_one_site_say_so_and_delete_nothing(
+    broker, barn, caplog, eventually, monkeypatch
+):
+    monkeypatch.setattr(connection, "STEADY_S", 60)
+    broker.start()
+    seen = overhear(broker)
+    (_, one), (_, other) = barn(broker.port), barn(broker.port, {"a": {}, "b": {}})
+    with other as other:
+        eventually(lambda: ("aoii/barn/status", "online") in seen)
+        with one as one:
+            for each in (one, other):
+                each.connection.client.reconnect_delay_set(0.2, 0.2)
+            eventually(lambda: "another monitor has the site 'barn'" in caplog.text)
+    assert len(caplog.messages) <= 4
+    assert all(payload for _, payload in seen)
+
+
+def test_tls_on_a_plain_port_is_logged(broker, barn, caplog, eventually):
+    broker.start()
+    with barn(broker.port, tls=True)[1]:
+        eventually(lambda: "Is this port for TLS?" in caplog.text)
+
+
+def test_what_the_site_no_longer_has_is_cleared_and_nothing_else(broker, barn, eventually):
+    broker.start()
+    seen, online = overhear(broker), ("aoii/barn/status", "online")
+    for site in ("barn", "barn_2"):
+        played, publisher = barn(broker.port, {"a": {}, "b": {}}, site=site)
+        with publisher:
+            played.play(1)
+            eventually(lambda site=site: (f"aoii/{site}/2/availability", "online") in seen)
+    client, _ = broker.listen()
+    client.on_message = None
+    strangers = ["null", "[" * 5000, b"\xff", '{"origin": {"name": "aoii"}, "availability": 1}']
+    for number, payload in enumerate(strangers, 7):
+        topic = f"homeassistant/device/aoii_barn_{number}/config"
+        client.publish(topic, payload, qos=1, retain=True).wait_for_publish(30)
+
+    eventually(lambda: seen[-1][0] == topic)
+    seen.clear()
+    with barn(broker.port, {"a": {"board": "xiao-s3"}})[1]:
+        eventually(lambda: sum(not payload for _, payload in seen) == 4)
+    assert {topic for topic, payload in seen if not payload} == {
+        "homeassistant/device/aoii_barn_2/config",
+        *(f"aoii/barn/2/{leaf}" for leaf in ("state", "availability", "health")),
+    }
+    assert seen.index(("aoii/barn/2/availability", "offline")) < seen.index(online)
+    removal, final = (json.loads(text)["components"] for topic, text in seen if topic == CONFIG)
+    assert removal["battery_v"] == {"platform": "sensor"}
+    assert "battery_v" not in final
+
+
+def test_after_a_restart_the_stored_state_is_not_shown(broker, barn, eventually, tmp_path):
+    broker.start()
+    seen, available = overhear(broker), ("aoii/barn/1/availability", "online")
+    with Store(tmp_path / "store.db").open() as store:
+        played, publisher = barn(broker.port, store=store)
+        with publisher:
+            played.play(1)
+            eventually(lambda: available in seen)
+        eventually(lambda: ("aoii/barn/status", "offline") in seen)
+        seen.clear()
+        played, publisher = barn(broker.port, store=store, start_slot=2)
+        with publisher:
+            eventually(lambda: ("aoii/barn/status", "online") in seen)
+            played.play(0).publish([])  # it has joined
+            played.play(5)
+            eventually(lambda: available in seen)
+    assert seen[0] == ("aoii/barn/1/availability", "offline")
+    states = [
+        json.loads(text) for topic, text in seen[: seen.index(available)] if "/state" in topic
+    ]
+    assert [each["slot"] for each in states] == [
+        next(each.slot for each in played.events if each.answered)
+    ]
+
+
+def test_states_that_home_assistant_reserves_are_quoted(broker, barn):
+    broker.start()
+    _, take = broker.listen()
+    states = ["None", "unknown", '"unknown"', "unavailable", "Unknowable"]
+    with barn(broker.port, {NAME: {"states": states}})[1]:
+        options = json.loads(take(CONFIG))["components"]["state"]["options"]
+    assert options == ['"None"', '""unknown""', '"unknown"', '"unavailable"', "Unknowable"]
+
+
+def test_a_faulty_sensor_gives_its_reason_and_hides_no_other(broker, barn):
+    broker.start()
+    _, take = broker.listen()
+    sensors = {
+        "soil": {"kind": "ds18b20", "pin": 4, "tolerance": 1},
+        "rain": {"kind": "counter", "pin": 5, "scale": 0.2, "unit": "mm"},
+    }
+    played, publisher = barn(broker.port, {NAME: {"sensors": sensors}})
+    played.nodes[NAME].codes = lambda slot: [fault_code(MISSING, 2), 124]
+    with publisher:
+        components = json.loads(take(CONFIG))["components"]
+        assert take("aoii/barn/1/availability") == "offline"
+        take("aoii/barn/1/health")
+        played.play(1)
+        assert take("aoii/barn/1/availability") == "online"
+        state, health = (json.loads(take(f"aoii/barn/1/{leaf}")) for leaf in ("state", "health"))
+    assert state["values"] == {"soil": None, "rain": 12.4}
+    assert state["faults"] == health["faults"] == {"soil": "missing"}
+    assert "soil: missing" in health["trouble"]
+    fields = "unit_of_measurement", "device_class", "state_class", "suggested_display_precision"
+    assert [[components[f"value_{name}"].get(each) for each in fields] for name in sensors] == [
+        ["°C", "temperature", "measurement", 2],
+        ["mm", None, "total_increasing", 1],
+    ]
+
+
+def test_no_two_names_have_one_key():
+    names = ["a.b", "a-b", "a_b", "a b", "a/b", "a..b", "ä", "ö", "A.b", "#", "+"]
+    keys = {key_of(name) for name in names}
+    assert len(keys) == len(names)
+    assert all(re.fullmatch(r"[\w-]+", key, re.ASCII) for key in keys)
+
+
+@pytest.mark.parametrize(
+    ("tally", "level", "is_low"),
+    [
+        ({}, None, None),
+        ({"voltages_mv": [300]}, None, None),
+        ({"voltages_mv": [4200]}, 1, False),
+        ({"voltages_mv": [3850, 3100, 3850]}, 0.6, False),
+        ({"voltages_mv": [3450]}, 0.05, True),
+        ({"mah": 1000, "used_mah": 250, "voltages_mv": [4200]}, 0.75, False),
+        ({"mah": 1000, "used_mah": 250, "voltages_mv": [3400]}, 0.75, True),
+        ({"mah": 1000, "used_mah": 1200}, 0, True),
+        ({"mah": 1000, "recent_ms": 3_600_000, "recent_mah": 40}, 1, True),
+    ],
+)
+def test_the_battery_goes_by_its_charge_or_else_its_voltage(tally, level, is_low):
+    assert battery_level(Tally(**tally)) == pytest.approx(level)
+    assert is_battery_low(Tally(**tally)) is is_low
 
 
 def test_a_broker_that_comes_late_gets_the_present_picture(broker, barn, caplog, eventually):
@@ -108,14 +260,16 @@ def test_a_broker_that_takes_nothing_holds_up_no_poll(barn, eventually):
         server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1)
         played, publisher = barn(server.getsockname()[1])
         with publisher as publisher, server.accept()[0] as stuck:
-            eventually(publisher._client.socket)
-            publisher._client.socket().setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1)
+            client = publisher.connection.client
+            eventually(client.socket)
+            client.socket().setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1)
             stuck.sendall(bytes([0x20, 2, 0, 0]))  # CONNACK
-            eventually(publisher._client.is_connected)
+            eventually(client.is_connected)
+            publisher.connection.send_all()
             reading = played.play(1).events[0]
             for slot in range(5000):
                 publisher.show(replace(reading, slot=slot))
-            assert publisher._client.want_write(), "the socket should have been full long ago"
+            assert client.want_write(), "the socket should have been full long ago"
 
 
 def test_a_password_over_tls(broker, barn, tmp_path, caplog, eventually):
@@ -130,6 +284,8 @@ def test_a_password_over_tls(broker, barn, tmp_path, caplog, eventually):
         (path := tmp_path / "password").write_text(f"{password}\n")
         return barn(broker.port, user="aoii", password_file=str(path), **settings)[1]
 
+    with connect("open sesame"):
+        eventually(lambda: "If this port is for TLS, set `tls = true`" in caplog.text)
     with connect("open sesame", tls=True):
         eventually(lambda: "certificate verify failed" in caplog.text)
     with connect("guess", ca_file=str(certificate)):
@@ -152,6 +308,17 @@ def test_a_password_over_tls(broker, barn, tmp_path, caplog, eventually):
 def test_a_mistake_in_the_settings_is_named(barn, settings, complaint):
     with pytest.raises(UserError, match=complaint):
         barn(1883, **settings)
+
+
+def overhear(broker):
+    """A list that gets every topic and payload from now on, in order."""
+    (client, take), seen = broker.listen(), []
+    client.publish("ready", "")
+    take("ready")
+    client.on_message = lambda _, __, message: seen.append(
+        (message.topic, message.payload.decode(errors="replace"))
+    )
+    return seen
 
 
 def self_signed(folder):

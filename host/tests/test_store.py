@@ -8,7 +8,6 @@ import pytest
 from click.testing import CliRunner
 
 from aoii.cli.main import main
-from aoii.core.events import Polled
 from aoii.errors import UserError
 from aoii.store.history import read_history
 from aoii.store.store import Store
@@ -125,16 +124,44 @@ def test_a_new_budget_is_not_charged_for_the_old_polls(stage, path, before):
     assert len(played.events) == pytest.approx(150, rel=0.1)
 
 
-def test_after_a_restart_an_old_reading_is_not_vouched_for(stage, path):
+SLEEPER = {"sleep": "deep", "policy": "fixed", "period": 50}
+STILL_WATCHER = {"sleep": "deep", "mode": "watch", "heartbeat": "1h"}
+
+
+@pytest.mark.parametrize(
+    ("node", "start_slot", "vouched_slots"),
+    [
+        ({"policy": "fixed", "period": 50}, 10, None),
+        (SLEEPER, 10, (10, 68)),
+        (SLEEPER, 55, None),
+        (STILL_WATCHER, 10, (18, 78)),
+        (STILL_WATCHER, 70, None),
+    ],
+    ids=["listens", "sleeps on", "missed its appointment", "watches", "missed its heartbeat"],
+)
+def test_a_stored_reading_is_vouched_for_only_while_nothing_can_have_been_missed(
+    stage, path, node, start_slot, vouched_slots
+):
     with Store(path).open() as store:
-        played = stage(store=store).play(100)
-        assert stage(store=store, start_slot=101).monitor.vouches_for("door")
-        assert not stage(store=store, start_slot=1000).monitor.vouches_for("door")
-        for slot in range(100, 110):
-            played.publish(
-                [Polled(node=played.testbed.nodes[0], slot=slot, unix_ms=played.unix_ms())]
-            )
-        assert not stage(store=store, start_slot=111).monitor.vouches_for("door")
+        first = stage({"door": node}, store)
+        first.carry, first.nodes["door"].codes = bool, lambda slot: [0]
+        assert first.play(5).monitor.vouches_for("door")
+        played, vouched = stage({"door": node}, store, start_slot), []
+        played.carry = lambda packet: False
+        assert not played.monitor.vouches_for("door")
+        for slot in range(start_slot, start_slot + 100):
+            vouched += [slot] * played.play(1).monitor.vouches_for("door")
+    assert (vouched and (vouched[0], vouched[-1])) == pytest.approx(vouched_slots or [], abs=2)
+
+
+def test_a_sleeper_that_joins_at_once_is_vouched_for_only_when_it_is_read(stage, path):
+    with Store(path).open() as store:
+        stage({"door": SLEEPER}, store).play(5)
+        played = stage({"door": SLEEPER}, store, start_slot=10).play(0)
+        played.sessions["door"].tick(10, played.monitor.now())
+        assert played.sessions["door"].is_joined
+        assert not played.monitor.vouches_for("door")
+        assert played.play(5).monitor.vouches_for("door")
 
 
 def test_a_damaged_snapshot_is_learned_again_from_the_polls(stage, path):

@@ -98,7 +98,7 @@ def command(
             cleanup.enter_context(rehearsal)
             slots, store_path = slots or traced_slots, store_path or simulated_store(testbed_path)
             outputs = wanted_outputs(rehearsal.testbed, shown)
-            service = rehearsal.service(store_path, outputs, horizon=slots, fresh=fresh)
+            service = rehearsal.service(store_path, outputs, horizon=slots, fresh=fresh, load=load)
         else:
             monitor = _real_monitor(testbed, slots, cleanup)
             store_path = store_path or testbed_path.with_suffix(".db")

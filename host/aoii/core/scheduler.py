@@ -73,9 +73,10 @@ class Scheduler:
         """Shares the channel among these sessions from now on."""
         self._sessions = sessions
         self._favoured &= {*sessions}
-        for claims in (self._polls_at_claim, self._claim_slots):
-            for gone in claims.keys() - sessions:
-                del claims[gone]
+        books = self._polls_at_claim, self._claim_slots, self._repaid_slots, self._is_overspent
+        for book in books:
+            for gone in book.keys() - sessions:
+                del book[gone]
         self._lanes: dict[int, list[Session]] = defaultdict(list)
         for session in sessions:
             self._lanes[session.turns.offset_ms].append(session)

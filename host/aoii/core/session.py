@@ -124,6 +124,9 @@ class Session:
         self._waits_slots = (1, 1)  # the last two given, since the node may have missed the last
         self._answered: tuple[int, Contact] | None = None  # the last uplink's slot, and its contact
         self._awake_steps: int | None = None
+        self._stored_reading: Contact | None = None  # the last of an earlier run
+        self._first_slot = math.inf
+        self._unheard_slots = 0  # for how many the host has listened, up to the first join
         self._unreadable = (-1, 0)  # the last slot with such packets, and how many it had
 
     # Questions. None of these changes anything.
@@ -185,11 +188,11 @@ class Session:
         return may_have_answered or WAITING_TURNS // 2 <= waited_slots < WAITING_TURNS
 
     def is_current(self, slot: int) -> bool:
-        """Whether the values held may be relied on. Those from before a restart must be recent."""
+        """Whether the values held may be relied on."""
         reading = self.estimate.last_reading
         if reading is None or (self.trouble and self.trouble.is_total):
             return False
-        return self._peer.key is not None or slot <= self._back_by_slot(reading.slot)
+        return reading is not self._stored_reading or self._has_missed_nothing(slot)
 
     def next_contact_slot(self) -> int | None:
         """When the node is next to be heard. None is never, or unknown."""
@@ -333,6 +336,8 @@ class Session:
 
     def tick(self, slot: int, now: Now, can_hear: bool = True) -> None:
         """Takes note that this slot has begun. A deaf gateway is not held against the node."""
+        self._first_slot = min(self._first_slot, slot)
+        self._unheard_slots += can_hear and self._peer.key is None
         while self.state is State.BOOKED and self._is_overdue(slot):
             assert self.due_slot is not None
             missed_slot, misses = self.due_slot, self.estimate.misses + 1
@@ -352,7 +357,7 @@ class Session:
 
     def resume(self) -> None:
         """Takes note that the estimate has been brought back from an earlier run."""
-        last = self.estimate.last
+        last, self._stored_reading = self.estimate.last, self.estimate.last_reading
         was_booked = isinstance(last, Polled) and last.is_appointment
         worrying = _MISSED_APPOINTMENTS_TO_WORRY if was_booked else _MISSES_TO_WORRY
         if self.estimate.misses >= worrying:
@@ -590,6 +595,26 @@ class Session:
         return self.due_slot is not None and self.turns.is_overdue(
             self.due_slot, slot, is_heartbeat
         )
+
+    def _has_missed_nothing(self, slot: int) -> bool:
+        """Whether a monitor that had never stopped would have no newer reading either.
+
+        A node that listens is about to be read, so this goes only for one that sleeps on.
+        """
+        heard = self.estimate.last
+        if self.node.sleep == "never" or not (heard and heard.has_value and self._unheard_slots):
+            return False
+        if isinstance(heard, Reported):
+            # It tells of a change that went unheard at its next try.
+            has_tried = self._unheard_slots > self._backoff_slots + 1
+            wait_slots = self.node.heartbeat_slots if has_tried else None
+        else:
+            wait_slots = heard.threshold
+        if wait_slots is None:
+            return False
+        due_slot = heard.slot + wait_slots + 1
+        is_awaited = due_slot > self._first_slot
+        return is_awaited and slot <= due_slot + wait_slots * WORST_CLOCK + HEARTBEAT_GRACE_SLOTS
 
     def _back_by_slot(self, slot: int) -> float:
         """By when a node that was left to itself in this slot must have spoken again."""

@@ -14,6 +14,7 @@ from aoii.core.truth import Source, World
 from aoii.core.turns import Turns
 from aoii.errors import UserError
 from aoii.lab.channel import Channel, FaultyPort
+from aoii.lab.rehearsal_reload import loader_for
 from aoii.lab.virtual.clocks import Lockstep
 from aoii.lab.virtual.process import FirmwareError
 from aoii.lab.virtual.rig import Rig
@@ -74,13 +75,15 @@ class Rehearsal:
         *,
         horizon: int | None = None,
         fresh: bool = False,
+        load: Callable[[], Testbed] | None = None,
     ) -> Service:
         """The service to run. Time goes on from the store's last run, if that lies ahead."""
+        loader = load and loader_for(self.testbed, self.rig.keys, load)
         monitor = self.monitor(self.testbed, horizon)
         clock = self.rig.clock
         assert isinstance(clock, Lockstep)
         clock.started_unix_ms = max(clock.started_unix_ms, last_unix_ms(store_path))
-        service = Service(monitor, store_path, outputs, fresh=fresh, world=self.world)
+        service = Service(monitor, store_path, outputs, loader, fresh=fresh, world=self.world)
         for session in monitor.sessions.values():
             node = session.node
             is_alert = node.sleep == "never" or Hardware.of(node).wakes_on_pins

@@ -10,6 +10,7 @@ goes with it. So nothing is shown before it is stored. Commands come back throug
 """
 
 import math
+import os
 import signal
 import threading
 from collections import deque
@@ -41,6 +42,7 @@ MOST_UNSHOWN_EVENTS = 10_000
 _MANY_EVENTS = 1000
 # At the end, an output that takes this long over one event is left behind.
 _STUCK_S = 5
+_STDERR = 2
 
 
 Options = Mapping[str, Any]
@@ -237,7 +239,7 @@ class Service:
 
         A second signal to stop does not wait.
         """
-        signals = []
+        signals, had_terminal = [], os.isatty(_STDERR)
 
         def stop(number: int, _: object) -> None:
             signals.append(number)
@@ -245,9 +247,16 @@ class Service:
                 raise KeyboardInterrupt
             self.stop()
 
+        def hang_up(*_: object) -> None:
+            # A terminal that closes sends it too, and must leave no monitor holding the port.
+            if had_terminal and not os.isatty(_STDERR):
+                self.stop()
+            else:
+                self.reload()
+
         before = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM)}
         if self.can_reload and hasattr(signal, "SIGHUP"):
-            before[signal.SIGHUP] = signal.signal(signal.SIGHUP, lambda *_: self.reload())
+            before[signal.SIGHUP] = signal.signal(signal.SIGHUP, hang_up)
         try:
             yield
         finally:

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
+from aoii.core.battery_level import battery_level, is_battery_low
 from aoii.core.events import Contact
 from aoii.core.readings import Values
 from aoii.core.session import Session
@@ -38,6 +39,9 @@ class NodeStatus:
     """An estimate of its mean current of late."""
     battery_days: float | None
     """How much longer its battery lasts at that current, if the file gives its `battery`."""
+    battery_level: float | None = None
+    """An estimate of the share of its battery that is left."""
+    is_battery_low: bool | None = None
     explanation: str
     """Why its policy waits as long as it does, as of the last contact."""
 
@@ -105,6 +109,8 @@ def _node_status(
         firmware=session.firmware and session.firmware.release,
         current_ma=session.battery.gauge.tally.current_ma,
         battery_days=session.battery.gauge.tally.days_left,
+        battery_level=battery_level(session.battery.gauge.tally),
+        is_battery_low=is_battery_low(session.battery.gauge.tally),
         explanation=old.explanation if old else "",
     )
     if is_same:

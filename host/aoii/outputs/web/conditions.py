@@ -7,7 +7,6 @@ from aoii.service.status import NodeStatus, Status
 
 Level = Literal["bad", "warn", "good"]
 
-LOW_BATTERY_DAYS = 7
 _WORST_FIRST = ("bad", "warn", "good")
 _LATE_SLOTS = 2
 
@@ -31,7 +30,7 @@ def condition_of(each: NodeStatus, status: Status) -> Condition:
         return Condition("warn", "heartbeat late")
     if not each.is_available:
         return Condition("warn", "out of date")
-    if each.battery_days is not None and each.battery_days < LOW_BATTERY_DAYS:
+    if each.is_battery_low:
         return Condition("warn", "battery low")
     # A lost packet or two is the usual way of a radio link, and no reason to call the user.
     if each.misses:
