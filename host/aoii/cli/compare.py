@@ -9,6 +9,7 @@ from aoii.cli import options
 from aoii.cli.progress import progress_bar
 from aoii.cli.recording_options import recording_options, tolerance_option
 from aoii.cli.replay import load_subject
+from aoii.cli.store_options import node_option
 from aoii.errors import UserError
 from aoii.model.parameters import Range, check
 from aoii.recordings import ReadOptions
@@ -37,6 +38,7 @@ _MOST_POLICIES = 20
     type=click.Path(dir_okay=False, path_type=Path),
     help="Compare on the nodes of this testbed file.",
 )
+@node_option
 @options.states()
 @options.r()
 @options.success()
@@ -66,6 +68,7 @@ def command(
     policies: tuple[str, ...],
     on: Literal["model", "firmware", "boards"],
     testbed_path: Path | None,
+    names: tuple[str, ...],
     states: int | None,
     success: float | None,
     link_trace: Path | None,
@@ -97,15 +100,17 @@ def command(
     from aoii.config.file import load_testbed
     from aoii.config.table import read_table
     from aoii.lab import compare_report, demo
-    from aoii.lab.compare import Comparison, compare
+    from aoii.lab.compare import Comparison, compare, only_nodes
     from aoii.lab.simulation.workers import Workers
     from aoii.recordings import load_link_trace
 
     recorded = None
     if testbed_path:
         settings["slot"] = slot_ms and f"{slot_ms}ms"
-        load_testbed(testbed_path, settings)  # for its refusals and warnings
+        testbed = load_testbed(testbed_path, settings)  # for its refusals and warnings
         content = read_table(testbed_path).content
+        if names:
+            content = only_nodes(content, [testbed.node(name) for name in names])
     else:
         if files:
             subject = load_subject(files, read_options, states, tolerances, slot_ms)
@@ -170,6 +175,8 @@ def _check_request(has_files: bool, policies: tuple[str, ...], on: str, has_test
         raise UserError("--polls-per-day takes the place of --poll-cost. Leave one of them out.")
     if on == "boards" and not has_testbed:
         raise UserError("--on boards needs the file of those boards. Give --testbed FILE.")
+    if options.was_given("names") and not has_testbed:
+        raise UserError("--node picks nodes of a testbed. Give --testbed FILE.")
     if has_testbed and has_files:
         raise UserError("Compare on a recording or on --testbed, not on both.")
     for name in ("states", "r", "sleep") if has_testbed else ():

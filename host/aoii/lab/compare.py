@@ -78,10 +78,15 @@ class Comparison:
             if not self.scored_nodes(testbed):
                 raise UserError(
                     f"No node of {self.origin} has true values that are known, so none can be "
-                    "scored. Give one a synthetic source, or compare on a recording."
+                    "scored. Give one a sensor of kind synthetic or trace, or compare on a "
+                    "recording."
                 )
             for node in testbed.nodes:
-                make_node_learner(node, testbed.slot_ms, self.slots)
+                try:
+                    make_node_learner(node, testbed.slot_ms, self.slots)
+                except UserError as error:
+                    hint = " --node picks the nodes to compare on." * (len(testbed.nodes) > 1)
+                    raise UserError(f"{error}{hint}") from error
                 if self.on == "model" and node.battery and node.battery.days:
                     raise UserError(
                         f"The model does not steer node {node.name!r} by its battery's days. "
@@ -98,6 +103,16 @@ class Comparison:
     def slot_grid(self) -> NDArray[np.int64]:
         """The slots at which thresholds are kept."""
         return np.unique(np.linspace(0, self.slots - 1, _CURVE_POINTS).round().astype(np.int64))
+
+
+def only_nodes(content: dict[str, Any], nodes: Sequence[NodeSpec]) -> dict[str, Any]:
+    """What a testbed's file would hold if it had only these nodes, and their gateways."""
+    kept = {"nodes": {n.name for n in nodes}, "gateways": {n.gateway.name for n in nodes}}
+    return content | {
+        key: {name: table for name, table in content[key].items() if name in names}
+        for key, names in kept.items()
+        if key in content
+    }
 
 
 def _reseed_chains(table: Any, shift: int) -> None:

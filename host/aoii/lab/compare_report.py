@@ -43,13 +43,15 @@ def as_lines(results: Results) -> list[str]:
         current = current and Estimate(current.mean, None)
         cells = [each.rounded() if each else "" for each in (cost, difference, aoii, sent, current)]
         rows.append((printable(policy), *cells))
-    nodes = len(comparison.scored_nodes(testbed))
+    nodes = len(scored := comparison.scored_nodes(testbed))
     intervals = "95% confidence intervals" if comparison.runs > 1 else "no intervals from one run"
     legend = (
         f"Means per slot{f' and per node, for {nodes} nodes' if nodes > 1 else ''}, with "
         f"{intervals}. AoII is in slots. The difference is in cost from {printable(first)}, "
         "paired by run. Currents are estimates."
     )
+    if unscored := [printable(node.name) for node in testbed.nodes if node not in scored]:
+        legend += f" Not scored, for want of true values: {', '.join(unscored)}."
     return [
         f"{counted(comparison.runs, 'run')} of {comparison.slots:,} slots of "
         f"{format_duration(testbed.slot_ms)}, {_PLACES[comparison.on]}.\n",
