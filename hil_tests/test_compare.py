@@ -153,6 +153,11 @@ def test_a_sleeping_node_keeps_the_same_appointments_for_numbers_in_both():
     assert max(model["current_ma"], firmware["current_ma"]) < 0.5
 
 
+def test_nodes_can_be_picked():
+    result = compared("--testbed=three.toml --node=slow --slots=50 --runs=1", "symmetric")
+    assert result["nodes"] == ["slow"]
+
+
 def test_a_testbeds_nodes_are_scored_where_their_truth_is_known():
     result = compared("--testbed=three.toml --slots=200 --runs=1 --out=out", "symmetric")
     assert result["nodes"] == ["=quick", "slow"]
@@ -194,6 +199,8 @@ def test_real_boards_take_the_policies_in_turn(tmp_path):
         ("--column=level", ["paper"], "need its files"),
         ("--link-trace=dead.csv", ["paper"], "delivers no frame"),
         ("--testbed=absent.toml", ["paper"], "There is no absent.toml"),
+        ("--node=slow", ["paper"], "Give --testbed"),
+        ("--testbed=three.toml --node=slo", ["paper"], "slow"),
         ("--testbed=door.toml", ["paper"], "none can be scored"),
         ("--testbed=battery.toml", ["markov"], "Use --on firmware"),
         ("--testbed=three.toml --states=3", ["paper"], "leave out --states"),

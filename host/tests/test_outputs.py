@@ -50,6 +50,16 @@ def screen(played, most_rows=50, width=160):
     return console.file.getvalue()
 
 
+def test_the_view_gives_each_value_a_line_and_still_fits(stage):
+    air = {"kind": "sht4x", "sda": 41, "scl": 42, "tolerance": {"temperature": 0.3}}
+    played = stage({name: {"sensors": {"air": air}} for name in "abc"})
+    for node in played.nodes.values():
+        node.codes = lambda slot: [6000, 500]
+    shown = screen(played.play(3), most_rows=5, width=80)
+    assert len(re.findall(r"air.temperature \S+ °C .*\n +air.humidity \S+ %", shown)) == 2
+    assert "and 1 more" in shown
+
+
 def test_the_view_tells_a_quiet_node_from_a_silent_one(stage):
     nodes = {"quiet": {"policy": "fixed", "period": 30}, "dead": {}, "gate": {"mode": "watch"}}
     played = stage(nodes).play(10)

@@ -219,6 +219,13 @@ def test_a_store_of_format_1_opens_whole(stage, path):
         == 0
     )
 
+    shutil.copy(FORMAT_1, migrated := path.with_name("migrated.db"))
+    with Store(migrated).open():
+        pass
+    for table in ("contacts", "series", "learners", "grids", "notices"):
+        old, new = (sql(each, f"SELECT * FROM {table}") for each in (path, migrated))
+        assert [row[: len(kept)] for kept, row in zip(old, new, strict=True)] == old
+
     # With the contacts gone, only the snapshots can have taught the learners.
     matrices = dict(sql(path, "SELECT name, matrix FROM series JOIN learners ON id = series"))
     sql(path, "DELETE FROM contacts")

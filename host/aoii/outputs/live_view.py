@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from datetime import datetime
-from itertools import compress
+from itertools import accumulate, compress
 
 from rich import box
 from rich.console import Console, Group
@@ -14,7 +14,7 @@ from aoii.config.spec import Testbed
 from aoii.core.events import Event, Notice
 from aoii.core.states import State
 from aoii.durations import format_roughly
-from aoii.outputs.log_lines import is_on_terminal, plain_line, values_text
+from aoii.outputs.log_lines import is_on_terminal, plain_line, value_texts
 from aoii.service.service import Options, Output, Service
 from aoii.service.status import GatewayStatus, NodeStatus, Status
 
@@ -30,6 +30,7 @@ _COLUMNS = {
     "dBm": 78,
     "V": 78,
 }
+_STATE_WIDTH = 12  # the room that those widths leave for a state
 _LEGEND = "right: chance that the state still holds · AoII: expected · link: delivery ratio"
 
 
@@ -66,16 +67,20 @@ class LiveView(Output):
 
 def picture(status: Status, unix_ms: int, most_rows: int, width: int) -> Group:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    fits = [width >= least_width for least_width in _COLUMNS.values()]
+    nodes = list(status.nodes.values())
+    # Named values take their room from the last columns.
+    named = [line for each in nodes if len(each.values) > 1 for line in _value_lines(each)]
+    width -= max([_STATE_WIDTH, *map(len, named)]) - _STATE_WIDTH
+    fits = [width >= least_width or not least_width for least_width in _COLUMNS.values()]
     for heading in compress(_COLUMNS, fits):
         if heading in ("node", "state"):
             table.add_column(heading, overflow="fold")
         else:
             is_words = heading == "next poll"
             table.add_column(heading, justify="left" if is_words else "right", no_wrap=True)
-    nodes = list(status.nodes.values())
-    if hidden := max(len(nodes) - max(most_rows, 1), 0):
-        nodes = sorted(nodes, key=lambda each: not each.trouble)[:-hidden]
+    heights = accumulate(len(each.values) for each in sorted(nodes, key=_is_well))
+    if hidden := len(nodes) - max(sum(height <= most_rows for height in heights), 1):
+        nodes = sorted(nodes, key=_is_well)[:-hidden]
     for each in nodes:
         table.add_row(*compress(_row(each, unix_ms, status.testbed.slot_ms), fits))
 
@@ -87,15 +92,22 @@ def picture(status: Status, unix_ms: int, most_rows: int, width: int) -> Group:
     return Group(table, *more, Text(), *gateways, Text(_LEGEND, "dim"))
 
 
+def _is_well(status: NodeStatus) -> bool:
+    return not status.trouble
+
+
+def _value_lines(status: NodeStatus) -> list[str]:
+    return value_texts(status.node, status.values) if status.last_reading else ["-"]
+
+
 def _row(status: NodeStatus, unix_ms: int, slot_ms: int) -> list[Text]:
     def cell(value: float | None, show: Callable[[float], str]) -> Text:
         return Text("-" if value is None else show(value))
 
     heard = status.last_heard
-    values = values_text(status.node, status.values) if status.last_reading else "-"
     return [
         Text(status.node.name),
-        Text(values, "bold" if status.is_available else "dim"),
+        Text("\n".join(_value_lines(status)), "bold" if status.is_available else "dim"),
         cell(status.chance_right, "{:.0%}".format),
         cell(status.expected_aoii_ms, format_roughly),
         cell(

@@ -54,22 +54,27 @@ def plain_line(event: Event, slot_ms: int) -> str:
 
 
 def values_text(node: NodeSpec, values: Values) -> str:
-    """A node's values for people. A lone one needs no name."""
+    return ", ".join(value_texts(node, values))
+
+
+def value_texts(node: NodeSpec, values: Values) -> list[str]:
+    """Each of a node's values for people. A lone one needs no name."""
     shown = [
         "?" if value is None else spec.shown(value)
         for spec, value in zip(node.values, values, strict=True)
     ]
     if len(shown) == 1:
-        return shown[0]
-    return ", ".join(f"{spec.name} {text}" for spec, text in zip(node.values, shown, strict=True))
+        return shown
+    return [f"{spec.name} {text}" for spec, text in zip(node.values, shown, strict=True)]
 
 
 def sent_text(polls: int, replies: int, reports: int) -> str:
+    polled = f"{polls:,} {'poll' if polls == 1 else 'polls'}"
+    replied = f"{replies:,} {'reply' if replies == 1 else 'replies'}"
+    reported = f"{reports:,} {'report' if reports == 1 else 'reports'}"
     if not reports:
-        return f"{polls:,} polls and {replies:,} replies"
-    if not polls:
-        return f"{reports:,} reports"
-    return f"{polls:,} polls, {replies:,} replies and {reports:,} reports"
+        return f"{polled} and {replied}"
+    return f"{polled}, {replied} and {reported}" if polls else reported
 
 
 def json_line(event: Event, **marks: bool) -> str:

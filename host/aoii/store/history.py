@@ -90,6 +90,13 @@ class SamplePath(NamedTuple):
     aoii: NDArray[np.int64]
 
 
+class Trouble(NamedTuple):
+    subject: str
+    text: str
+    times: int
+    last_unix_ms: int
+
+
 class History:
     def __init__(self, database: Connection, path: Path) -> None:
         self._database = database
@@ -283,6 +290,15 @@ class History:
         pictures = np.take_along_axis(read, latest, axis=0)
         heard = [row[0] for row in rows]
         return pictures[np.searchsorted(heard, np.arange(slots.start, slots.stop), "right")]
+
+    def troubles(self, since_unix_ms: int = 0, until_unix_ms: int = 1 << 62) -> list[Trouble]:
+        """Each different notice of trouble in that time, the latest first."""
+        rows = self._database.execute(
+            "SELECT subject, text, count(*), max(unix_ms) AS last FROM notices "
+            "WHERE trouble AND unix_ms BETWEEN ? AND ? GROUP BY subject, text ORDER BY last DESC",
+            (since_unix_ms, until_unix_ms),
+        )
+        return [*map(Trouble._make, rows)]
 
     def last_notices(self, count: int) -> list[tuple[int, str, str]]:
         query = "SELECT unix_ms, subject, text FROM notices ORDER BY rowid DESC LIMIT ?"

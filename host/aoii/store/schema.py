@@ -108,7 +108,12 @@ CREATE TABLE learners (
     matrix TEXT NOT NULL        -- JSON
 );
 
-CREATE TABLE notices (unix_ms INTEGER NOT NULL, subject TEXT NOT NULL, text TEXT NOT NULL);
+CREATE TABLE notices (
+    unix_ms INTEGER NOT NULL,
+    subject TEXT NOT NULL,
+    text TEXT NOT NULL,
+    trouble INTEGER NOT NULL DEFAULT 0
+);
 """
 
 _CONTACTS_1 = (
@@ -118,6 +123,7 @@ _CONTACTS_1 = (
 _MIGRATIONS = {
     1: f"""
         ALTER TABLE series ADD COLUMN value_specs TEXT;
+        ALTER TABLE notices ADD COLUMN trouble INTEGER NOT NULL DEFAULT 0;
         ALTER TABLE contacts RENAME TO contacts_1;
         {_CONTACTS}{_BATTERIES}{_RUNS}
         INSERT INTO contacts SELECT {_CONTACTS_1} FROM contacts_1;
@@ -128,6 +134,7 @@ _MIGRATIONS = {
 _VIEWS = {
     1: f"""
         CREATE TEMP VIEW series AS SELECT *, NULL AS value_specs FROM main.series;
+        CREATE TEMP VIEW notices AS SELECT rowid, *, 0 AS trouble FROM main.notices;
         CREATE TEMP VIEW contacts AS SELECT {_CONTACTS_1} FROM main.contacts;
         {_RUNS.replace("CREATE TABLE", "CREATE TEMP TABLE")}
         CREATE TEMP TABLE batteries (series, tally);

@@ -172,9 +172,8 @@ class Store:
         self._run(f"INSERT INTO contacts ({columns}) VALUES (?, ?{marks})", series, node_run, *row)
 
     def add_notice(self, notice: Notice) -> None:
-        self._run(
-            "INSERT INTO notices VALUES (?, ?, ?)", notice.unix_ms, notice.subject, notice.text
-        )
+        row = notice.unix_ms, notice.subject, notice.text, notice.is_trouble
+        self._run("INSERT INTO notices VALUES (?, ?, ?, ?)", *row)
 
     def contacts(self, series: int, node: NodeSpec, after_slot: int) -> Iterator[Contact]:
         query = (

@@ -9,7 +9,7 @@ import pytest
 from click.testing import CliRunner
 
 from aoii.cli.main import main
-from aoii.core.events import Polled, Reported
+from aoii.core.events import Notice, Polled, Reported
 from aoii.core.readings import Reading
 from aoii.outputs.report.charts import Scale, _round_times
 from aoii.outputs.report.digest import course, digest, edges_of
@@ -79,7 +79,11 @@ def test_the_report_shows_nodes_that_died_or_never_joined(stage, tmp_path, parse
             reading = Reading.of(["failed"]) if slot == 1 else None
             node = played.testbed.nodes[0]
             played.publish([Polled(node=node, slot=slot, unix_ms=0, reading=reading)])
+        for is_trouble in (True, False, True):
+            text = "is not answering." if is_trouble else "is well again."
+            played.publish([Notice("died", text, is_trouble, 0)])
     text = parse(report(path).read_text(encoding="utf-8")).text
+    assert re.search(r"Latest faults [^.]*died is not answering. \(2 times\) Never", text)
     assert "6 polls unanswered" in text
     assert "state failed (1)" in text
     assert "Never reached: absent." in text

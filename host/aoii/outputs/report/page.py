@@ -11,13 +11,13 @@ from aoii.core.truth import link_text
 from aoii.durations import DAY_MS, format_duration
 from aoii.outputs.report import charts
 from aoii.outputs.report.figures import tolerance_text
-from aoii.outputs.report.sections import parts_of, section_of
-from aoii.store.history import History, Run, Series
+from aoii.outputs.report.sections import Part, parts_of, section_of
+from aoii.store.history import History, Run, Series, Trouble
 
 # These bound the size of the page, however many nodes and values it has.
 _POINTS_IN_ALL = 15_000
 _LEAST_POINTS, _MOST_POINTS = 24, 500
-_MOST_NOTICES = 50
+_MOST_NOTICES, _MOST_TROUBLES = 50, 12
 # Where the store has no estimate of a battery, one is made from a share of this many contacts.
 _GAUGED_IN_ALL = 10_000
 
@@ -58,6 +58,19 @@ def _policy_text(run: Run) -> str:
     return {"watch": "watch", "auto": f"{run.policy} or watch"}.get(run.mode, run.policy)
 
 
+def _troubles(history: History, parts: list[Part]) -> list[Trouble]:
+    """Those of these nodes and runs, and those of gateways and the like."""
+    runs = [run for part in parts if not part.is_whole for run in part.runs]
+    if runs:
+        found = history.troubles(
+            min(run.started_unix_ms for run in runs), max(run.ended_unix_ms for run in runs)
+        )
+    else:
+        found = history.troubles()
+    others = {each.name for each in history.series()} - {part.series.name for part in parts}
+    return [each for each in found if each.subject not in others]
+
+
 def render(history: History, chosen: list[Series], title: str, run_ids: Sequence[int] = ()) -> str:
     parts = list(parts_of(history, chosen, run_ids))
     points = _POINTS_IN_ALL // max(sum(len(part.series.values) for part in parts), 1)
@@ -74,6 +87,7 @@ def render(history: History, chosen: list[Series], title: str, run_ids: Sequence
             battery_of=lambda series: history.tally(series, _GAUGED_IN_ALL // len(chosen)),
             assumed_mah=BATTERY_MAH,
             never_reached=history.never_reached(),
+            troubles=_troubles(history, parts)[:_MOST_TROUBLES],
             notices=history.last_notices(_MOST_NOTICES),
         )
     )
