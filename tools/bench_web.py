@@ -14,7 +14,7 @@ import threading
 import time
 from collections import defaultdict
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from datetime import datetime
 from functools import partial
 from pathlib import Path
@@ -26,14 +26,14 @@ import httpx
 import numpy as np
 
 from aoii.config.file import load_testbed
-from aoii.config.keys import load_keys
+from aoii.config.keys import ensure_keys
 from aoii.config.spec import Testbed
 from aoii.config.web import LOOPBACK, Address, Web
 from aoii.durations import DAY_MS
 from aoii.lab.demo import demo_testbed, synthetic_nodes
 from aoii.lab.virtual.rig import Rig
 from aoii.outputs.web.output import WebOutput
-from aoii.outputs.web.pages import MOST_CONTACTS, MOST_TRUE_VALUES, SPANS_MS
+from aoii.outputs.web.stored import MOST_CONTACTS, MOST_TRUE_VALUES, SPANS_MS
 from aoii.service.monitor import Monitor
 from aoii.service.service import Service
 from aoii.store.recorder import Recorder
@@ -42,12 +42,27 @@ from aoii.store.store import Store
 from aoii.transport.port import Port
 from aoii.transport.tasks import RealClock
 
-AOII = [sys.executable, "-m", "aoii"]
 READINGS = 1_000_000
 AIR = {"kind": "bme280", "sda": 41, "scl": 42, "tolerance": {"temperature": 0.3, "humidity": 2}}
 GREENHOUSE = {"sensors": {"air": AIR}, "sleep": "deep", "battery": {"mah": 3000}}
 SLOT_MS, ROUNDS, PHASE_S = 400, 3, 20
 PAGES = ["", *(f"nodes/1?span={span}" for span in SPANS_MS)]
+TESTBED = f"""
+slot = "{SLOT_MS}ms"
+policy = "fixed"
+period = 1
+radio.region = "US915"
+gateways.hub = {{ board = "heltec-v3", port = "HUB" }}
+gateways.barn = {{ board = "heltec-v3", port = "unplugged", frequency_mhz = 905 }}
+"""
+NODE = """
+[nodes.node{0}]
+id = {0}
+gateway = "{1}"
+board = "heltec-v3"
+states = 3
+source = {{ kind = "synthetic", r = 0.01 }}
+"""
 
 
 def fill(path: Path, testbed: Testbed, readings: int, every_slots: int) -> int:
@@ -89,8 +104,26 @@ def resumed_service(path: Path, testbed: Testbed, end_slot: int) -> Service:
     return Service(monitor, path)
 
 
+def cpu_time_s() -> float:
+    """That of this process and of the page's worker, which is its child. It needs Linux."""
+    stats = []
+    for path in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):
+            stats.append(path.read_text().rpartition(")")[2].split())
+    ticks = sum(int(each[11]) + int(each[12]) for each in stats if int(each[1]) == os.getpid())
+    return time.process_time() + ticks / os.sysconf("SC_CLK_TCK")
+
+
+def wait_until_quiet() -> None:
+    """Lets the worker start, which it does once, with the monitor."""
+    before_s = -math.inf
+    while (now_s := cpu_time_s()) - before_s > 0.02:
+        before_s = now_s
+        time.sleep(0.5)
+
+
 def pages(folder: Path) -> None:
-    """Each page is the first that a new server gives, so nothing of it has been drawn before."""
+    """Each page is asked for once, so nothing of it has been drawn before."""
     year_ms, chain = 365 * DAY_MS, synthetic_nodes(5, [0.01], 0)
     most_true = MOST_CONTACTS - 1, MOST_TRUE_VALUES // MOST_CONTACTS
     cases = {
@@ -102,16 +135,17 @@ def pages(folder: Path) -> None:
     for number, (case, (nodes, readings, every_slots, slot_ms)) in enumerate(cases.items()):
         path, testbed = folder / f"{number}.db", demo_testbed(nodes, slot_ms, {})
         service = resumed_service(path, testbed, fill(path, testbed, readings, every_slots))
-        for page in [*PAGES, "api/nodes", "metrics"]:
-            output = WebOutput(testbed, Web(Address(LOOPBACK, 0)))
-            output.open(service)
-            with closing(output), httpx.Client(trust_env=False, timeout=60) as client:
-                cpu_s, wall_s = time.process_time(), time.perf_counter()
+        output = WebOutput(testbed, Web(Address(LOOPBACK, 0)))
+        output.open(service)
+        with closing(output), httpx.Client(trust_env=False, timeout=60) as client:
+            wait_until_quiet()
+            for page in [*PAGES, "api/nodes", "metrics"]:
+                cpu_s, wall_s = cpu_time_s(), time.perf_counter()
                 response = client.get(output.address.url + page).raise_for_status()
-                cpu_s, wall_s = time.process_time() - cpu_s, time.perf_counter() - wall_s
-            note = " with truth" * ("True AoII" in response.text)
-            sent_kb = response.num_bytes_downloaded / 1000
-            print(f"{case:31}/{page:19}{cpu_s:7.2f}{wall_s:9.2f}{sent_kb:9.0f}{note}", flush=True)
+                cpu_s, wall_s = cpu_time_s() - cpu_s, time.perf_counter() - wall_s
+                note = " with truth" * ("True AoII" in response.text)
+                sent_kb = response.num_bytes_downloaded / 1000
+                print(f"{case:31}/{page:19}{cpu_s:7.2f}{wall_s:9.2f}{sent_kb:9.0f}{note}")
 
 
 def open_page(client: httpx.Client, url: str, until_s: float) -> None:
@@ -134,19 +168,23 @@ def download(url: str, until_s: float) -> None:
 
 
 def polls(folder: Path) -> None:
-    """A real monitor with a million readings polls simulated boards in every slot, in real time."""
-    subprocess.run([*AOII, "init", "--region=US915"], cwd=folder, check=True, capture_output=True)
+    """A real monitor polls a simulated node, which has a million readings, in every slot.
+
+    It has 249 more nodes to show, whose gateway is unplugged.
+    """
     path = folder / "testbed.toml"
-    path.write_text(path.read_text().replace('sleep = "deep"', ""))
-    testbed = load_testbed(path, {"slot": f"{SLOT_MS}ms"})
+    text = TESTBED + NODE.format(1, "hub")
+    path.write_text(text)
+    testbed = load_testbed(path)
     fill(path.with_suffix(".db"), testbed, READINGS, 1)
-    command = [*AOII, "monitor", "--web=0", "--json-lines", f"--slot={SLOT_MS}ms"]
-    command += ["--policy=fixed", "--period=1"]
     with ExitStack() as cleanup:
-        rig = cleanup.enter_context(Rig(testbed, keys=load_keys(testbed), real_time=True))
+        rig = cleanup.enter_context(Rig(testbed, keys=ensure_keys(testbed), real_time=True))
         rig.start()
+        text += "".join(NODE.format(number, "barn") for number in range(2, 251))
+        path.write_text(text.replace("HUB", rig.ports["hub"]))
+        ensure_keys(load_testbed(path))
         log = cleanup.enter_context((folder / "log").open("w"))
-        command.append(f"--port={rig.ports['gateway']}")
+        command = [sys.executable, "-m", "aoii", "monitor", "--web=0", "--json-lines"]
         monitor = subprocess.Popen(command, cwd=folder, stdout=log, stderr=subprocess.PIPE)
         cleanup.enter_context(monitor)
         cleanup.callback(monitor.terminate)
@@ -160,7 +198,7 @@ def polls(folder: Path) -> None:
             "one that never reads": [partial(never_read, url)],
             "a download at full speed": [partial(download, url)],
         }
-        time.sleep(5)
+        time.sleep(10)
         spells = defaultdict(list)
         for name, clients in [*loads.items()] * ROUNDS:
             until_s = time.time() + PHASE_S

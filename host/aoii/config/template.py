@@ -89,6 +89,11 @@ door = {{ kind = "pin", pin = {door}, pull = "up", states = ["shut", "open"] }}
 """
 
 _TAIL = """\
+# To have the monitor serve a live page, at http://127.0.0.1:8080:
+#
+# [web]
+# port = 8080
+
 # To publish readings, and have Home Assistant find the nodes:
 #
 # [mqtt]

@@ -136,10 +136,23 @@ class PausedService:
         return self.submit(lambda _: "It was reloaded.")
 
 
+class WorkerInPlace:
+    """It spares each test the start of a process."""
+
+    def call(self, function, *arguments):
+        return function(*arguments)
+
+    stream = call
+
+    def close(self):
+        pass
+
+
 @pytest.fixture
 def serve(played, monkeypatch):
     """Serves the played testbed's page on a free port of loopback, with these settings."""
     monkeypatch.setattr("aoii.outputs.web.renderer._BUSY_SHARE", math.inf)  # nothing is kept
+    monkeypatch.setattr("aoii.outputs.web.pages.Worker", WorkerInPlace)
     played.monitor.requests_ms.clear()
     with ExitStack() as cleanup:
 

@@ -5,8 +5,11 @@ import csv
 import io
 import math
 import os
+import signal
 import subprocess
 import threading
+from contextlib import closing
+from types import SimpleNamespace
 from urllib.parse import quote
 
 import numpy as np
@@ -17,10 +20,12 @@ from prometheus_client.parser import text_string_to_metric_families
 from aoii.cli.main import main
 from aoii.core.events import Notice
 from aoii.core.states import SILENT
+from aoii.errors import UserError
 from aoii.outputs.report.truth import true_course
-from aoii.outputs.web import pages, renderer, routes
-from aoii.outputs.web.pages import SPANS_MS
-from aoii.store.history import Run, SamplePath, read_history
+from aoii.outputs.web import pages, renderer, routes, stored
+from aoii.outputs.web.stored import SPANS_MS
+from aoii.outputs.web.worker import Worker
+from aoii.store.history import SamplePath, read_history
 
 
 def test_the_overview_has_every_value_and_puts_trouble_first(serve, played, parse):
@@ -49,7 +54,7 @@ def test_a_nodes_page_has_its_history_and_why_it_waits(serve, parse, span):
 
 
 def test_a_crowded_span_is_drawn_from_a_sample_and_says_so(serve, monkeypatch):
-    monkeypatch.setattr(pages, "MOST_CONTACTS", 20)
+    monkeypatch.setattr(stored, "MOST_CONTACTS", 20)
     assert "may miss brief changes" in serve().client.get("/nodes/3").text
 
 
@@ -180,14 +185,16 @@ def test_promtool_finds_no_fault(serve, program):
 def test_the_true_course_leaves_out_the_slots_between_runs(played, monkeypatch):
     def path(slots, aoii):
         truth = np.array([[slot % 3] for slot in slots], float)
-        return SamplePath(Run, slots, truth, truth, np.array(aoii))
+        return SamplePath(run, slots, truth, truth, np.array(aoii))
 
+    run = SimpleNamespace(row=1)
     with read_history(played.path) as history:
         paths = [path(range(10, 14), [0, 1, 2, 0]), path(range(16, 18), [0, 0])]
-        monkeypatch.setattr(history, "sample_paths", lambda *_: paths)
+        monkeypatch.setattr(history, "runs", lambda _: [run])
+        monkeypatch.setattr(history, "sample_path_pieces", lambda *_: paths)
         found = true_course(history, history.series()[0], 4, range(10, 18))
     np.testing.assert_equal(found.aoii_ms.high, [60_000, 120_000, np.nan, 0])
-    assert (found.mean_aoii_ms, found.wrong_share) == (30_000, 2 / 6)
+    assert (found.mean_aoii_ms, found.wrong_share) == pytest.approx((30_000, 2 / 6))
     assert found.values[0].shares[1].tolist() == [0.5, 0.5, 0, 0.5]
 
 
@@ -198,9 +205,6 @@ def test_drawing_keeps_to_its_share_of_the_time(monkeypatch, pages_open):
 
         def monotonic(self):
             return self.now_s
-
-        def thread_time(self):
-            return self.busy_s
 
     def draw():
         time.now_s += 0.2
@@ -213,6 +217,18 @@ def test_drawing_keeps_to_its_share_of_the_time(monkeypatch, pages_open):
             drawer.recent(page, draw)
         time.now_s += 0.1
     assert 0.1 < time.busy_s / time.now_s < 0.22
+
+
+def test_the_worker_streams_passes_errors_on_and_outlives_its_process(played, tmp_path):
+    with closing(Worker()) as worker:
+        assert [*worker.stream(stored.csv_chunks, played.path, "tank")] == [
+            *stored.csv_chunks(played.path, "tank")
+        ]
+        with pytest.raises(UserError, match="There is no store"):
+            next(worker.stream(stored.csv_chunks, tmp_path / "none.db", "tank"))
+        with pytest.raises(UserError, match="was ended"):
+            worker.call(signal.raise_signal, signal.SIGKILL)
+        assert worker.call(os.getpid) != os.getpid()
 
 
 def test_a_download_that_is_broken_off_lets_go_of_the_store():

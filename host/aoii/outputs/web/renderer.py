@@ -1,7 +1,7 @@
-"""The one thread that draws pages and reads the store, and keeps that to a share of the time.
+"""The one thread that draws pages, and keeps that to a share of the time.
 
-It shares the interpreter with the radio loop. So whatever is drawn is used again for a while: the
-longer it took, and the more things are being watched, the longer that is.
+Whatever is drawn is used again for a while: the longer it took, and the more things are being
+watched, the longer that is. So open pages leave most of a small computer to the radio loop.
 """
 
 import asyncio
@@ -18,6 +18,8 @@ _BUSY_SHARE = 0.2
 # Something counts as being watched for this long after it was last asked for.
 _WATCHED_S = 5
 _MOST_KEPT = 64
+# Whatever takes longer was held up by something else, and must not freeze the page for minutes.
+_MOST_COST_S = 1
 
 
 @dataclass
@@ -42,9 +44,9 @@ class Renderer:
         kept = self._kept.pop(key, None)
         watched = 1 + sum(now_s - each.asked_s < _WATCHED_S for each in self._kept.values())
         if kept is None or now_s - kept.made_s > kept.cost_s * watched / _BUSY_SHARE:
-            started_s = time.thread_time()
-            kept = _Kept(draw(), time.thread_time() - started_s, time.monotonic(), now_s)
-        kept.asked_s, self._kept[key] = now_s, kept
+            drawn, made_s = draw(), time.monotonic()
+            kept = _Kept(drawn, min(made_s - now_s, _MOST_COST_S), made_s, made_s)
+        kept.asked_s, self._kept[key] = time.monotonic(), kept
         if len(self._kept) > _MOST_KEPT:
             del self._kept[next(iter(self._kept))]
         result: T = kept.result

@@ -25,8 +25,9 @@ from aoii.outputs.web.api import gateway_json, node_json
 from aoii.outputs.web.guard import refusal
 from aoii.outputs.web.journal import Journal
 from aoii.outputs.web.metrics import metrics_text
-from aoii.outputs.web.pages import SPANS_MS, USUAL_SPAN, Pages
+from aoii.outputs.web.pages import Pages
 from aoii.outputs.web.renderer import Renderer
+from aoii.outputs.web.stored import SPANS_MS
 from aoii.outputs.web.templating import static_files
 from aoii.service.commands import read_now
 from aoii.service.service import Service
@@ -88,12 +89,13 @@ class Routes:
 
     def close(self) -> None:
         self._renderer.close()
+        self._pages.close()
 
     async def _overview(self, request: Request) -> Response:
         return HTMLResponse(await self._recent("overview", self._pages.overview))
 
     async def _node_page(self, request: Request) -> Response:
-        status, span = self._service.status, request.query_params.get("span", USUAL_SPAN)
+        status, span = self._service.status, request.query_params.get("span", "day")
         if span not in SPANS_MS:
             raise HTTPException(400, f"There is no such span. Choose from: {', '.join(SPANS_MS)}.")
         draw = partial(self._pages.node, status, _node_of(request, status), span)
