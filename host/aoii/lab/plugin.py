@@ -76,14 +76,16 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
     """Gives JUnit each bench's set-up and scores, and a failed test an account of its benches."""
     report = (yield).get_result()
     benches = item.stash.get(_BENCHES, [])
-    if not benches or not (report.when == "call" or report.failed):
+    is_for_junit = report.when == "call" and item.config.getoption("xmlpath", None)
+    if not (benches and (is_for_junit or report.failed)):
         return
     from aoii.lab.evidence import account_of, properties_of
 
     for number, bench in enumerate(benches, start=1):
         prefix = "aoii." if number == 1 else f"aoii.bench{number}."
         try:
-            item.user_properties += [(prefix + name, x) for name, x in properties_of(bench)]
+            if is_for_junit:
+                item.user_properties += [(prefix + name, x) for name, x in properties_of(bench)]
             account = account_of(bench) if report.failed else None
         except Exception as error:  # scoring calls the test's own functions
             account = f"The bench could not be scored: {error!r}"

@@ -2,7 +2,16 @@
 
 import pytest
 
-from aoii.lab.suite.steps import NODE, MakeBench, assert_no_wrong_reading, one_node, sent
+from aoii.config.file import parse_testbed
+from aoii.core.events import Event, Polled
+from aoii.lab.suite.steps import (
+    NODE,
+    MakeBench,
+    assert_no_wrong_reading,
+    await_readings,
+    one_node,
+    sent,
+)
 
 _PIN = 4
 _SENSORS = {
@@ -47,6 +56,59 @@ def test_a_brief_opening_is_reported_at_once(aoii_virtual_bench: MakeBench, slee
     reports = [each for each in sent(bench, "Change") if each.time_ms >= opened_ms]
     assert [each.values["door"] for each in reports] == ["open", "shut"]
     assert reports[0].time_ms - opened_ms < 2000
+
+
+def test_a_watcher_reports_a_number_only_beyond_its_tolerance(
+    aoii_virtual_bench: MakeBench,
+) -> None:
+    soil = {"soil": {"kind": "adc", "pin": 2, "tolerance": 100}}
+    bench = aoii_virtual_bench(one_node(sleep="deep", mode="watch", poll_cost=0, sensors=soil))
+    bench.set_values(NODE, "soil", lambda slot: 1000 + 30 * slot)
+    assert bench.run(13)[NODE].wrong_slots == 0
+    assert [each.values["soil"] for each in sent(bench, "Change")] == [1000, 1120, 1240, 1360]
+
+
+@pytest.mark.parametrize("sleep", ["never", "deep"])
+def test_each_pulse_counts_once(aoii_virtual_bench: MakeBench, sleep: str) -> None:
+    sensors = {"rain": {"kind": "counter", "pin": 5, "tolerance": 1}}
+    bench = aoii_virtual_bench(one_node(sleep=sleep, sensors=sensors))
+    bench.set_level(NODE, 5, 1)
+    bench.run(3)
+    before = bench.latest(NODE)["rain"]
+    for slot in (3, 4, 6):
+        for level, after_ms in ((0, 0), (1, 2), (0, 3), (1, 100)):  # with a bounce
+            bench.set_level(NODE, 5, level, 5000 + after_ms, slot=slot)
+    bench.run(5)
+    assert isinstance(before, int | float)
+    assert bench.latest(NODE)["rain"] == before + 3
+
+
+def test_each_probe_is_true(aoii_virtual_bench: MakeBench) -> None:
+    bench = aoii_virtual_bench(one_node(policy="symmetric", poll_cost=2))
+    events: list[Event] = []
+    bench.listeners.append(events.append)
+    bench.run(100)
+    probes = [each.probe for each in events if isinstance(each, Polled) and each.probe]
+    truth = bench.scorers[NODE].truth
+    assert truth
+    assert len(probes) > 5
+    assert [(each.before, each.after) for each in probes] == [
+        (*truth(each.slot), *truth(each.slot + 1)) for each in probes
+    ]
+
+
+def test_new_settings_arrive_by_air_and_outlast_a_power_cut(aoii_virtual_bench: MakeBench) -> None:
+    old, new = ({"kind": "adc", "pin": 2, "edges_mv": mv} for mv in ([1000], [500, 1000, 1500]))
+    bench = aoii_virtual_bench(one_node(sleep="deep", source=new))
+    assert bench.rig
+    bench.rig.flash(parse_testbed(one_node(sleep="deep", source=old)).node(NODE))
+    bench.set_pin(NODE, 2, lambda slot: 1200)
+    await_readings(bench, 2)
+    pieces = len(sent(bench, "Tune"))
+    bench.reboot(NODE)
+    await_readings(bench, 2)
+    assert len(sent(bench, "Tune")) == pieces > 0
+    assert {each.fields["state"] for each in sent(bench, "Sample") if each.fields} == {2}
 
 
 def test_a_quiet_watcher_sends_only_its_heartbeats(aoii_virtual_bench: MakeBench) -> None:

@@ -31,7 +31,9 @@ def sources_in(folder: Path | None) -> dict[str, Path]:
         )
     places_beside = (package.parent / _PROTOCOL, package.parent.parent / "protocol" / _PROTOCOL)
     protocol = next((each for each in places_beside if each.is_dir()), None)
-    installed = {name: path for name, path in firmware_sources().items() if _PROTOCOL in name}
+    installed = {
+        name: path for name, path in firmware_sources().items() if name.startswith(_PROTOCOL)
+    }
     return (_files(protocol, _PROTOCOL) if protocol else installed) | _files(package, _FIRMWARE)
 
 
