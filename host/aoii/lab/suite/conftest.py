@@ -10,6 +10,7 @@ import pytest
 from aoii.config.file import load_testbed
 from aoii.lab.bench import Bench
 from aoii.lab.suite.steps import MakeBench, await_readings, one_node
+from aoii.lab.virtual.firmware import identity_of
 from aoii_protocol.frames import Join
 from aoii_protocol.packets import packet_bytes
 
@@ -50,6 +51,13 @@ def read_in_each_slot(
         return bench
 
     return make
+
+
+@pytest.fixture
+def firmware_beyond_0_1(request: pytest.FixtureRequest) -> None:
+    folder = request.config.getoption("aoii_firmware")
+    if folder and identity_of(Path(folder))["version"].startswith("0.1."):
+        pytest.skip("needs firmware 0.2 or later")
 
 
 @pytest.fixture

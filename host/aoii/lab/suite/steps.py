@@ -19,6 +19,10 @@ _BOARD = "heltec-v3"
 _CHAIN = {"states": 5, "source": {"kind": "synthetic", "r": 0.1, "seed": 1}}
 
 
+beyond_0_1 = pytest.mark.usefixtures("firmware_beyond_0_1")
+"""Marks a check of something that firmware 0.1 does not have."""
+
+
 def one_node(slot: str = "60s", frequency_mhz: float = 868.3, **node: Any) -> dict[str, Any]:
     """A testbed of a gateway and a node with these settings. By default it is read in each slot."""
     chain = {} if {"source", "sensors"} & node.keys() else _CHAIN
@@ -65,6 +69,16 @@ def assert_no_wrong_reading(bench: Bench) -> None:
             pytest.fail(
                 f"{score.wrong_replies} readings of {name} were not the truth of their slot."
             )
+
+
+def nodes_with_appointments(bench: Bench) -> list[str]:
+    """The names of the nodes that ought to keep appointments. With none, the check is skipped."""
+    sessions = bench.monitor.sessions.values()
+    old = [each for each in sessions if each.firmware and each.firmware.release == "0.1"]
+    names = [each.node.name for each in sessions if each.node.sleep != "never" and each not in old]
+    if not names:
+        pytest.skip("needs a node that sleeps" + ", with firmware 0.2 or later" * bool(old))
+    return names
 
 
 def sent(bench: Bench, *kinds: str) -> list[Packet]:

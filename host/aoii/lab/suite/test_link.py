@@ -5,7 +5,12 @@ from collections.abc import Callable
 import pytest
 
 from aoii.lab.bench import Bench
-from aoii.lab.suite.steps import assert_no_wrong_reading, await_readings, sent
+from aoii.lab.suite.steps import (
+    assert_no_wrong_reading,
+    await_readings,
+    nodes_with_appointments,
+    sent,
+)
 
 
 def test_each_node_answers_and_has_no_trouble(bench: Bench) -> None:
@@ -45,9 +50,7 @@ def test_a_lost_sample_is_sent_again_in_the_same_wake(
     read_in_each_slot: Callable[..., Bench],
 ) -> None:
     bench = read_in_each_slot(sleep="light")
-    sleepers = [node.name for node in bench.testbed.nodes if node.sleep != "never"]
-    if not sleepers:
-        pytest.skip("needs a node that sleeps")
+    sleepers = nodes_with_appointments(bench)
     # Three are lost in turn, so that real air may lose a second try as well.
     for _ in range(3):
         bench.drop_next("Sample", node=sleepers[0])

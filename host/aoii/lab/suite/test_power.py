@@ -9,6 +9,8 @@ from aoii.lab.suite.steps import (
     MakeBench,
     assert_no_wrong_reading,
     await_readings,
+    beyond_0_1,
+    nodes_with_appointments,
     one_node,
     sent,
     usage_over,
@@ -21,9 +23,7 @@ def test_a_node_sleeps_by_its_own_count(aoii_bench: MakeBench) -> None:
     """Real boards have no meters, but a node says in each Sample how long it has been awake."""
     settings = {"mode": "poll", "policy": "fixed", "period": 1, "slot": "30s"}
     bench = aoii_bench(one_node(sleep="deep"), settings)
-    sleepers = [node.name for node in bench.testbed.nodes if node.sleep != "never"]
-    if not sleepers:
-        pytest.skip("needs a node that sleeps")
+    sleepers = nodes_with_appointments(bench)
     events: list[Event] = []
     await_readings(bench, 3)  # it stays awake for a minute after it gets power
     bench.listeners.append(events.append)
@@ -65,6 +65,7 @@ def test_a_polled_node_listens_only_in_its_windows(aoii_virtual_bench: MakeBench
     assert_no_wrong_reading(bench)
 
 
+@beyond_0_1
 @pytest.mark.parametrize("error", [0.02, -0.02])
 def test_a_poor_clock_is_learned(aoii_virtual_bench: MakeBench, error: float) -> None:
     bench = aoii_virtual_bench(one_node(sleep="light", period=10))

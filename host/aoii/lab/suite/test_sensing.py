@@ -9,6 +9,7 @@ from aoii.lab.suite.steps import (
     MakeBench,
     assert_no_wrong_reading,
     await_readings,
+    beyond_0_1,
     one_node,
     sent,
 )
@@ -21,6 +22,7 @@ _SENSORS = {
 }
 
 
+@beyond_0_1
 def test_numbers_and_states_arrive_as_measured(aoii_virtual_bench: MakeBench) -> None:
     bench = aoii_virtual_bench(one_node(sensors=_SENSORS))
     bench.set_values(NODE, "air.temperature", lambda slot: -12.5 + 5 * slot)
@@ -31,6 +33,7 @@ def test_numbers_and_states_arrive_as_measured(aoii_virtual_bench: MakeBench) ->
     assert bench.latest(NODE)["air.temperature"] == pytest.approx(32.5, abs=0.1)
 
 
+@beyond_0_1
 def test_a_failed_sensor_gives_a_fault_and_no_value(aoii_virtual_bench: MakeBench) -> None:
     bench = aoii_virtual_bench(one_node(sensors=_SENSORS))
     assert bench.rig
@@ -44,6 +47,7 @@ def test_a_failed_sensor_gives_a_fault_and_no_value(aoii_virtual_bench: MakeBenc
     assert [each is None for each in temperatures] == [False, True, False]
 
 
+@beyond_0_1
 @pytest.mark.parametrize("sleep", ["never", "light", "deep"])
 def test_a_brief_opening_is_reported_at_once(aoii_virtual_bench: MakeBench, sleep: str) -> None:
     door = {"door": _SENSORS["door"]}
@@ -58,6 +62,7 @@ def test_a_brief_opening_is_reported_at_once(aoii_virtual_bench: MakeBench, slee
     assert reports[0].time_ms - opened_ms < 2000
 
 
+@beyond_0_1
 def test_a_watcher_reports_a_number_only_beyond_its_tolerance(
     aoii_virtual_bench: MakeBench,
 ) -> None:
@@ -68,6 +73,7 @@ def test_a_watcher_reports_a_number_only_beyond_its_tolerance(
     assert [each.values["soil"] for each in sent(bench, "Change")] == [1000, 1120, 1240, 1360]
 
 
+@beyond_0_1
 @pytest.mark.parametrize("sleep", ["never", "deep"])
 def test_each_pulse_counts_once(aoii_virtual_bench: MakeBench, sleep: str) -> None:
     sensors = {"rain": {"kind": "counter", "pin": 5, "tolerance": 1}}
@@ -97,6 +103,7 @@ def test_each_probe_is_true(aoii_virtual_bench: MakeBench) -> None:
     ]
 
 
+@beyond_0_1
 def test_new_settings_arrive_by_air_and_outlast_a_power_cut(aoii_virtual_bench: MakeBench) -> None:
     old, new = ({"kind": "adc", "pin": 2, "edges_mv": mv} for mv in ([1000], [500, 1000, 1500]))
     bench = aoii_virtual_bench(one_node(sleep="deep", source=new))
@@ -111,6 +118,7 @@ def test_new_settings_arrive_by_air_and_outlast_a_power_cut(aoii_virtual_bench: 
     assert {each.fields["state"] for each in sent(bench, "Sample") if each.fields} == {2}
 
 
+@beyond_0_1
 def test_a_quiet_watcher_sends_only_its_heartbeats(aoii_virtual_bench: MakeBench) -> None:
     soil = {"soil": _SENSORS["soil"]}
     bench = aoii_virtual_bench(
