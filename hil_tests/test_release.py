@@ -222,3 +222,10 @@ def test_the_self_test_says_what_released_firmware_cannot_tell(checkout, describ
     unknown = {each.name: each.note for each in node.measures if each.measured is None}
     assert unknown.keys() == {"boot_time", "sleep_clock", "free_heap"}
     assert all("firmware 0.1 cannot tell" in note for note in unknown.values())
+
+
+def test_the_ready_suite_spares_old_firmware_what_it_lacks(checkout, aoii_virtual_bench, capfd):
+    today("check", "--firmware", str(checkout), "--only", "replayed or own_count or heartbeats")
+    output = capfd.readouterr().out
+    assert "1 passed, 2 skipped" in output
+    assert output.count("firmware 0.2 or later") == 2

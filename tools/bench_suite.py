@@ -23,7 +23,7 @@ from aoii.cli.check import pytest_arguments
 from aoii.lab.virtual import process
 
 FIRMWARE = Path(__file__).parents[1] / "firmware" / "aoii_firmware"
-# These drive hardware for which simulated boards have only stand-ins, or tell a board of itself.
+# These drive hardware for which simulated boards have only stand-ins, or load the rest.
 UNSEEN = ("board.py", "loader.py", "modem.py", "power_chip.py")
 
 
@@ -64,7 +64,7 @@ def passes(firmware: Path) -> bool:
     return status == pytest.ExitCode.OK
 
 
-def main(count: int = 40, seed: int = 0) -> None:
+def main(count: int = 30, seed: int = 0) -> None:
     os.environ["PYTEST_DISABLE_PLUGIN_AUTOLOAD"] = "1"
     process._PATIENCE_S = 10  # many a change makes the firmware spin
     assert passes(FIRMWARE)

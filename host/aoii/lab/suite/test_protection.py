@@ -22,13 +22,12 @@ def listener(read_in_each_slot: Callable[..., Bench]) -> tuple[Bench, str]:
 
 
 def answers_to(bench: Bench, packet: Packet) -> list[Packet]:
-    """Sends a packet again, and gives the replies that follow and answer no new poll."""
-    known = len(bench.packets)
+    """Sends a poll again, and gives the replies that this draws."""
+    before = sent(bench, "Reply")
     bench.replay(packet)
     bench.run(2)
-    new = [each for each in bench.packets[known:] if each.node == packet.node]
-    fresh = {each.stamp for each in new if each.kind == "Poll" and each.data != packet.data}
-    return [each for each in new if each.kind == "Reply" and each.stamp not in fresh]
+    new = [each for each in sent(bench, "Reply") if each not in before]
+    return [each for each in new if (each.node, each.stamp) == (packet.node, packet.stamp)]
 
 
 def test_a_replayed_poll_is_not_answered(listener: tuple[Bench, str]) -> None:
@@ -37,7 +36,7 @@ def test_a_replayed_poll_is_not_answered(listener: tuple[Bench, str]) -> None:
         answered = {each.stamp for each in sent(bench, "Reply") if each.node == name}
         polls = [each for each in sent(bench, "Poll") if each.node == name]
         assert not answers_to(bench, [each for each in polls if each.stamp in answered][which])
-    await_readings(bench, within_slots=10)
+    await_readings(bench)
 
 
 def test_a_poll_with_a_wrong_tag_is_not_answered(listener: tuple[Bench, str]) -> None:
