@@ -9,6 +9,7 @@ import signal
 import subprocess
 import threading
 from contextlib import closing
+from dataclasses import replace
 from types import SimpleNamespace
 from urllib.parse import quote
 
@@ -19,10 +20,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from aoii.cli.main import main
 from aoii.core.events import Notice
-from aoii.core.states import SILENT
+from aoii.core.states import SILENT, State
 from aoii.errors import UserError
 from aoii.outputs.report.truth import true_course
 from aoii.outputs.web import pages, renderer, routes, stored
+from aoii.outputs.web.conditions import condition_of
 from aoii.outputs.web.stored import SPANS_MS
 from aoii.outputs.web.worker import Worker
 from aoii.store.history import SamplePath, read_history
@@ -51,6 +53,23 @@ def test_a_nodes_page_has_its_history_and_why_it_waits(serve, parse, span):
     for expected in (explanation, "air.temperature ± 0.3 °C", "tolerance", "heard", "been learned"):
         assert expected in text
     assert ("The history begins" in text) == (SPANS_MS[span] > 10 * 3_600_000)
+
+
+@pytest.mark.parametrize(
+    ("change", "condition"),
+    [
+        ({"is_battery_low": True}, ("warn", "battery low")),
+        ({"is_available": False}, ("warn", "out of date")),
+        ({"state": State.JOINING}, ("warn", "joining")),
+        ({"next_unix_ms": 1}, ("warn", "heartbeat late")),
+        ({"trouble": SILENT, "is_battery_low": True}, ("bad", "not answering")),
+        ({"misses": 1}, ("good", "trying again")),
+        ({}, ("good", "watching")),
+    ],
+)
+def test_a_condition_names_the_worst_that_is_so(played, change, condition):
+    status = replace(played.status, gateways=())
+    assert condition_of(replace(status.nodes["gate"], **change), status) == condition
 
 
 def test_a_crowded_span_is_drawn_from_a_sample_and_says_so(serve, monkeypatch):
@@ -195,7 +214,7 @@ def test_the_true_course_leaves_out_the_slots_between_runs(played, monkeypatch):
         found = true_course(history, history.series()[0], 4, range(10, 18))
     np.testing.assert_equal(found.aoii_ms.high, [60_000, 120_000, np.nan, 0])
     assert (found.mean_aoii_ms, found.wrong_share) == pytest.approx((30_000, 2 / 6))
-    assert found.values[0].shares[1].tolist() == [0.5, 0.5, 0, 0.5]
+    np.testing.assert_equal(found.values[0].shares[1], [0.5, 0.5, np.nan, 0.5])
 
 
 @pytest.mark.parametrize("pages_open", [1, 20])
