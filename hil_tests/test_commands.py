@@ -19,6 +19,7 @@ from aoii.service.commands import read_now
 from aoii.service.monitor import Monitor
 from aoii.service.service import Output, Service
 from aoii.store.recorder import Recorder
+from aoii_protocol.timing import WAITING_TURNS
 
 SLOT_MS = 60_000
 SLEEPER = {"sleep": "deep", "period": 12}
@@ -38,7 +39,8 @@ class Run(Output):
         self.service = Service(self.monitor, path, [self], self.load)
 
     def load(self):
-        return parse_testbed(copy.deepcopy(self.file), origin="testbed.toml"), dict(self.rig.keys)
+        keys = dict(self.rig.keys)
+        return parse_testbed(copy.deepcopy(self.file), origin="testbed.toml"), keys
 
     def show(self, event):
         self.events.append(event)
@@ -207,6 +209,48 @@ def test_a_removed_battery_node_is_sent_nothing_and_sleeps(start, describe):
     run.run(248)
     assert {each.sender for each in sent} == {run.rig.devices["b"].radio}
     assert 0 < radio_ms[1] - radio_ms[0] < 0.01 * 240 * SLOT_MS
+
+
+EDITS = {
+    "removed": lambda nodes: nodes.pop("node"),
+    "retuned": lambda nodes: nodes["node"].update(sleep="deep"),
+    "rewired": lambda nodes: nodes["node"].update(states=2, source={"kind": "pin", "pin": 5}),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize(
+    "node",
+    [{"period": 12}, {"policy": "symmetric", "poll_cost": 20}, WATCHER | STILL],
+    ids=["appointments", "polls", "watching"],
+)
+def test_no_reload_leaves_a_battery_node_awake(start, describe, node, edit):
+    run, usages = start(describe({"node": node | {"sleep": "light"}, "other": {"period": 999}})), []
+    run.reload_at(5, lambda file: EDITS[edit](file["nodes"]))
+    # A polled node that is left alone first listens in vain for some turns, as in an outage.
+    for slot in (5 + 2 * WAITING_TURNS, 105):
+        run.at(slot, lambda: usages.append(run.rig.devices["node"].usage()))
+    run.run(107)
+    assert "was reloaded" in run.answers[0].result(0)
+    # With no reload at all, its windows and probes keep this polled node awake for 5% of the time.
+    most = 0.07 if edit == "retuned" and node.get("policy") == "symmetric" else 0.025
+    before, after = usages
+    assert after.awake_ms - before.awake_ms < most * (after.total_ms - before.total_ms)
+
+
+def test_each_part_of_a_run_is_recorded_with_its_own_slots(start, describe):
+    run = start(describe({"kept": {}, "changed": {}, "removed": {}}))
+
+    def edit(file):
+        file["nodes"]["changed"]["period"] = 2
+        del file["nodes"]["removed"]
+
+    run.reload_at(4, edit)
+    run.run(10)
+    query = """SELECT name, first_slot, end_slot FROM node_runs
+        JOIN series ON series.id = series ORDER BY node_runs.id"""
+    parts = [("kept", 0, None), ("changed", 0, 4), ("removed", 0, 4), ("changed", 5, None)]
+    assert run.stored(query) == parts
 
 
 @pytest.mark.parametrize(

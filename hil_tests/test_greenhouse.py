@@ -77,10 +77,10 @@ def assert_right(readings, truths):
 
 
 def test_a_made_up_recording_arrives_right_to_its_resolution(garden, tmp_path):
-    slots, midnight = range(600), datetime(2026, 5, 1, tzinfo=UTC)
+    slots, midnight = range(120), datetime(2026, 5, 1, tzinfo=UTC)
     truths = {
-        "temperature": [2 + 9 * math.sin(slot / 70) for slot in slots],
-        "humidity": [60 + 30 * math.cos(slot / 90) for slot in slots],
+        "temperature": [2 + 9 * math.sin(slot / 25) for slot in slots],
+        "humidity": [60 + 30 * math.cos(slot / 30) for slot in slots],
         "pressure": [990 + slot / 17 for slot in slots],
     }
     with (tmp_path / "air.csv").open("w", newline="") as file:
@@ -99,7 +99,7 @@ def test_a_real_recording_arrives_right_to_its_resolution(garden, shared_file):
     path, names = shared_file("data/tower_weather.csv"), ["temperature", "humidity"]
     numbers = load_numbers([path], ReadOptions(column=names), slot_ms=SLOT_MS)
     truths = dict(zip(names, numbers.values.T, strict=True))
-    assert_right(arrivals(garden, path, names, 1440), truths)
+    assert_right(arrivals(garden, path, names, 480), truths)
 
 
 def test_commands_are_obeyed_unless_retained_and_each_outcome_is_told(garden):

@@ -29,7 +29,7 @@ id = 1
 board = "heltec-v3"
 policy = "fixed"
 period = 5
-battery = { mah = 3000 }
+battery = { mah = 100_000 }
 sensors.air = { kind = "bme280", sda = 41, scl = 42, tolerance = { temperature = 0.3 } }
 sensors.rain = { kind = "counter", pin = 2, scale = 0.2, unit = "mm" }
 sensors.door = { kind = "pin", pin = 4, states = ["shut", "open"] }
@@ -227,7 +227,7 @@ def the_buttons_work(home):
 
 def a_restart_clears_what_is_gone_and_shows_nothing_stale(home):
     temperature, before = "sensor.greenhouse_simulated_air_temperature", len(home.changes)
-    changed = GREENHOUSE.replace("battery = { mah = 3000 }", "").replace("heltec-v3", "xiao-s3")
+    changed = GREENHOUSE.replace("battery = { mah = 100_000 }", "").replace("heltec-v3", "xiao-s3")
     changed = changed.replace("sda = 41, scl = 42", "sda = 5, scl = 6")
     home.monitor(changed, air="warmer.csv")
     home.shows({temperature: "25.5"})
