@@ -4,6 +4,7 @@ Run: .venv/bin/python tools/bench_store.py [kills] [report]
 """
 
 import json
+import os
 import sqlite3
 import subprocess
 import sys
@@ -72,14 +73,14 @@ def fill(path: Path, nodes: int) -> None:
 
 
 def report(folder: Path) -> None:
-    print("nodes  store, MB  report, s  page, MB")
+    print("nodes  store, MB      CPU, s  page, MB")
     for nodes in (1, 40, 250):
         store, page = folder / f"{nodes}.db", folder / f"{nodes}.html"
         fill(store, nodes)
-        started_s = time.perf_counter()
+        started_s = sum(os.times()[2:4])  # the CPU time of child processes
         command = [*AOII, "report", f"--store={store}", f"--out={page}"]
         subprocess.run(command, check=True, capture_output=True)
-        took_s = time.perf_counter() - started_s
+        took_s = sum(os.times()[2:4]) - started_s
         store_mb, page_mb = (each.stat().st_size / 1e6 for each in (store, page))
         print(f"{nodes:>5} {store_mb:10.0f} {took_s:10.1f} {page_mb:9.2f}")
 
