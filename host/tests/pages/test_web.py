@@ -3,11 +3,13 @@
 import asyncio
 import csv
 import io
+import json
 import math
 import os
 import signal
 import subprocess
 import threading
+from concurrent.futures import Future
 from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
@@ -20,6 +22,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from aoii.cli.main import main
 from aoii.core.events import Notice
+from aoii.core.readings import Reading
 from aoii.core.states import SILENT, State
 from aoii.errors import UserError
 from aoii.outputs.report.truth import true_course
@@ -27,6 +30,7 @@ from aoii.outputs.web import pages, renderer, routes, stored
 from aoii.outputs.web.conditions import condition_of
 from aoii.outputs.web.stored import SPANS_MS
 from aoii.outputs.web.worker import Worker
+from aoii.service.commands import Outcome
 from aoii.store.history import SamplePath, read_history
 
 
@@ -169,6 +173,23 @@ def test_a_reading_can_be_asked_for_but_not_too_often(serve, played):
     again = client.post("/nodes/1/read")
     assert (again.status_code, "has just been asked" in again.json()["error"]) == (429, True)
     assert client.post("/api/reload").json() == {"text": "It was reloaded."}
+
+
+@pytest.mark.parametrize(
+    ("reading", "words"),
+    [(None, "has not answered in"), (Reading.of(["missing"]), "state could not be read (missing)")],
+)
+def test_read_fails_if_the_reading_that_is_due_does_not_come(serve, played, reading, words):
+    site, now_ms = serve(), played.unix_ms()
+    (promise := Future()).set_result(Outcome("tank is read at once.", now_ms, now_ms))
+    site.service.submit = lambda _: promise
+    if reading:
+        heard = site.service.status.nodes["tank"].last_heard
+        site.service.change("tank", last_heard=replace(heard, unix_ms=now_ms, reading=reading))
+    address = f"--web={site.output.address.port}"
+    result = CliRunner().invoke(main, ["read", "tank", address, "--wait=1ms", "--json"])
+    assert (result.exit_code, json.loads(result.stdout)["reading"]) == (1, None)
+    assert words in result.stderr
 
 
 def test_metrics_are_in_base_units_with_names_as_labels(serve, played):

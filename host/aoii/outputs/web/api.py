@@ -33,6 +33,8 @@ def node_json(each: NodeStatus, status: Status) -> dict[str, Any]:
         "misses": each.misses,
         "delivery_ratio": each.delivery_ratio,
         **{key: heard.get(key) for key in ("rssi_dbm", "snr_db", "battery_v")},
+        "battery_level": each.battery_level,
+        "battery_low": each.is_battery_low,
         "battery_days": _finite(each.battery_days),
         "current_ma": _finite(each.current_ma),
         "firmware": each.firmware,

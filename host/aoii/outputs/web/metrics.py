@@ -38,6 +38,8 @@ _NODE_GAUGES = {
     "rssi_dbm": _Gauge("The strength of its last packet.", _heard("rssi_dbm")),
     "snr_decibels": _Gauge("Its last packet's signal over noise.", _heard("snr_db")),
     "battery_volts": _Gauge("Its battery's voltage.", _heard("battery_mv"), 1000),
+    "battery_ratio": _Gauge("An estimate of the charge left.", lambda n: n.battery_level),
+    "battery_low": _Gauge("Whether its battery is low.", lambda n: n.is_battery_low),
     "battery_remaining_seconds": _Gauge(
         "An estimate of how much longer its battery lasts.", lambda n: n.battery_days, 1 / 86_400
     ),
