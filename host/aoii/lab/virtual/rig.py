@@ -140,7 +140,7 @@ class Rig:
         folder.mkdir()
         is_gateway = isinstance(spec, GatewaySpec)
         device = Device(folder, self.runtime, self._entry, self.agenda, self.air, is_gateway)
-        device.image = spec.board["image"]
+        device.image = spec.board.get("image", device.image)  # a wired node may have no board
         if isinstance(spec, NodeSpec):
             device.radio.node_id = spec.id
             device.sensors = SimulatedSensors(spec, device.pins, self.agenda)
