@@ -153,6 +153,34 @@ def test_a_released_testbed_file_and_store_go_on_whole(released, tmp_path, aoii_
     assert today("export").startswith(exported)
 
 
+def test_a_limit_that_a_users_policy_ignores_stops_no_monitor(
+    released, tmp_path, monkeypatch, caplog, aoii_virtual_bench
+):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "limitless.py").write_text(
+        "import aoii\ndef make(): return aoii.make_policy('fixed', period=2)"
+    )
+    released("-m", "aoii", "init", "--region", "EU868")
+    path = tmp_path / "testbed.toml"
+    text = path.read_text().replace("poll_cost =", "max_silence = '1h'\npolls_per_day =", 1)
+    path.write_text(f"policy = 'limitless:make'\n{text}")
+    released("-c", RELEASED_RUN.replace("run(300)", "run(5)"))
+    assert aoii_virtual_bench(path).run(10)["first"].replies >= 4
+    assert "polls_per_day is ignored" in caplog.text
+    assert "max_silence is ignored" in caplog.text
+    for command in ("demo", "compare --policy markov"):
+        words = f"{command} --policy limitless:make --polls-per-day 9"
+        assert "cannot keep to polls_per_day" in CliRunner().invoke(main, words.split()).stderr
+
+
+def test_a_wired_node_needs_no_board(aoii_virtual_bench):
+    node = {"id": 1, "port": "/dev/ttyUSB0", "source": {"kind": "synthetic", "r": 0.1}}
+    bench = aoii_virtual_bench({"slot": "30s", "nodes": {"wired": node}})
+    score = bench.run(20)["wired"]
+    assert score.replies > 0
+    assert score.wrong_replies == 0
+
+
 def test_released_boards_work_beside_new_ones(mixed_bench, describe, tap):
     nodes = {
         "listening": {},

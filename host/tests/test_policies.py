@@ -219,8 +219,8 @@ def test_no_policy_ignores_a_limit(own, limit, in_file):
     for policy in ("own_policies:Plain", "symmetric"):
         with pytest.raises(UserError, match=f"cannot keep to {limit}"):
             make_policy_from(policy, **SETTING, **{limit: 9})
-        with pytest.raises(UserError, match=f"nodes.n.{limit} would be ignored"):
-            learning({"policy": policy}, {limit: in_file})
+    with pytest.raises(UserError, match=f"nodes.n.{limit} would be ignored"):
+        learning({"policy": "symmetric"}, {limit: in_file})
     facts = learning({"policy": "own_policies:Open", limit: in_file}).policy_options
     assert make_policy_from("own_policies:Open", **facts).options[limit] == 9
     assert learning({"policy": "elsewhere:Mine", limit: in_file}).policy == "elsewhere:Mine"

@@ -13,9 +13,8 @@ from aoii.policies.modes import DEFAULT_MODE, MODES
 from aoii.policies.registry import (
     BUILT_IN,
     DEFAULT_POLICY,
-    LIMITS,
     PolicyNotFoundError,
-    check_limits,
+    ignored_limits,
     split_policy,
 )
 from aoii_protocol.frames import MAX_HEARTBEAT_SLOTS
@@ -95,13 +94,15 @@ def read_learning(
         where("polls_per_day").refuse(
             "polls_per_day", f"cannot bind a node in mode {mode}. Give that node a poll_cost."
         )
-    for limit in LIMITS if mode != "watch" else ():
-        try:
-            check_limits(name, facts.keys() & {limit})
-        except PolicyNotFoundError:
-            break  # Only commands that run the policy need to find it, and they check again.
-        except UserError as error:
-            where(limit).refuse(limit, f"would be ignored: {error}")
+    try:
+        ignored = {} if mode == "watch" else ignored_limits(name, facts)
+    except PolicyNotFoundError:
+        ignored = {}  # Only commands that run the policy need to find it.
+    for limit, advice in ignored.items():
+        if name in BUILT_IN:
+            where(limit).refuse(limit, f"would be ignored: {advice}")
+        # Version 0.1 took such a file, and one node's policy must not stop the whole monitor.
+        where(limit).warn(limit, f"is ignored: {advice}")
     if options:
         name += f"({', '.join(f'{key}={value!r}' for key, value in options.items())})"
     return Learning(name, facts, mode, sample_cost, heartbeat_slots)

@@ -9,11 +9,15 @@ from aoii.errors import UserError
 from aoii.policies import make_policy_from
 from aoii.policies.interface import Adapter, Learner, Outlook, Reply, as_learner
 from aoii.policies.modes import make_learner
+from aoii.policies.registry import ignored_limits
 
 
 def make_node_learner(node: NodeSpec, slot_ms: int, horizon: int | None) -> Learner:
+    options = {"horizon": horizon} | _options(node, slot_ms)
     try:
-        return _NodeLearner(node, {"horizon": horizon} | _options(node, slot_ms))
+        if node.mode != "watch":  # the testbed has warned of these
+            options |= dict.fromkeys(ignored_limits(node.policy, options))
+        return _NodeLearner(node, options)
     except UserError as error:
         raise UserError(f"Node {node.name!r}: {error}") from error
 

@@ -31,6 +31,7 @@ from aoii.lab.simulation.worlds import RecordedWorld, SeededLink
 from aoii.model.candidates import Floats
 from aoii.policies.interface import Adapter
 from aoii.policies.modes import MODES
+from aoii.policies.registry import check_limits
 from aoii_protocol.synthetic import MAX_SEED
 
 _CURVE_POINTS = 200
@@ -84,6 +85,8 @@ class Comparison:
             for node in testbed.nodes:
                 try:
                     make_node_learner(node, testbed.slot_ms, self.slots)
+                    if node.mode != "watch":
+                        check_limits(node.policy, node.policy_options)
                 except UserError as error:
                     hint = " --node picks the nodes to compare on." * (len(testbed.nodes) > 1)
                     raise UserError(f"{error}{hint}") from error

@@ -14,6 +14,7 @@ from aoii.config.file import parse_testbed
 from aoii.config.spec import NodeSpec, Testbed
 from aoii.lab.bench import Bench
 from aoii.lab.replay.contest import Subject
+from aoii.policies.registry import check_limits
 from aoii.recordings.recording import Numbers
 
 _BOARD = "heltec-v3"
@@ -78,7 +79,10 @@ def _recorded_at(column: list[float], slot: int) -> float:
 
 
 def demo_testbed(nodes: list[dict[str, Any]], slot_ms: int, settings: dict[str, Any]) -> Testbed:
-    return parse_testbed(demo_content(nodes, slot_ms), settings, origin="demo")
+    testbed = parse_testbed(demo_content(nodes, slot_ms), settings, origin="demo")
+    for node in testbed.nodes:
+        check_limits(node.policy, node.policy_options)
+    return testbed
 
 
 def demo_content(nodes: list[dict[str, Any]], slot_ms: int) -> dict[str, Any]:

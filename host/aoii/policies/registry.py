@@ -100,15 +100,24 @@ def split_policy(text: str) -> tuple[str, dict[str, Any]]:
     )
 
 
-def check_limits(name: str, facts: Collection[str]) -> None:
-    """Refuses a policy that would ignore one of the `LIMITS` among these facts."""
+def ignored_limits(policy: str, facts: Collection[str]) -> dict[str, str]:
+    """Those of the `LIMITS` among these facts that the policy would ignore, each with advice."""
+    name, _ = split_policy(policy)
+    ignored = {}
     for limit in LIMITS:
         if limit in facts and limit not in _options_taken(_find_factory(name), [limit]):
             remedy = "Use" if name in BUILT_IN else f"Give its factory a parameter {limit}, use"
-            raise UserError(
+            ignored[limit] = (
                 f"Policy {name!r} cannot keep to {label(limit)}. "
                 f"{remedy} the default policy, or leave {limit} out."
             )
+    return ignored
+
+
+def check_limits(policy: str, facts: Collection[str]) -> None:
+    """Refuses a policy that would ignore a limit."""
+    if ignored := ignored_limits(policy, facts):
+        raise UserError(next(iter(ignored.values())))
 
 
 def _check_accepted(name: str, given: Collection[str], accepted: Collection[str]) -> None:
