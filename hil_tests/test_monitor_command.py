@@ -88,7 +88,7 @@ def test_nothing_shown_is_lost_however_the_monitor_ends(site, mode):
 
 
 def test_a_full_disk_stops_it_with_nothing_lost(site):
-    limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (75_000, 75_000))
+    limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (250_000, 250_000))
     process = site.monitor("--json-lines", preexec_fn=limit)
     output, log = process.communicate(timeout=60)
     assert process.returncode == 2
