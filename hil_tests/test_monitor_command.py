@@ -155,3 +155,14 @@ def test_a_gateway_across_a_network_that_breaks(site, scheme):
             thread.join()
         second = site.monitor("--store", "other.db", port=url)
         assert "Another monitor is using" in second.communicate(timeout=60)[1]
+
+
+def test_sighup_reloads_the_file_and_keeps_the_options(site):
+    monitor, path = site.monitor("--json-lines"), site.folder / "testbed.toml"
+    readings(monitor.stdout, 1)
+    path.write_text(path.read_text().replace("[nodes.first]", "[nodes.renamed]"))
+    monitor.send_signal(signal.SIGHUP)
+    notice = next(line for line in monitor.stdout if "reloaded" in line)
+    assert json.loads(notice)["text"] == "was reloaded. Changed: renamed."
+    events = map(json.loads, monitor.stdout)
+    assert next(each for each in events if each["event"] == "reading")["node"] == "renamed"

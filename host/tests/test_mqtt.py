@@ -216,6 +216,27 @@ def test_a_faulty_sensor_gives_its_reason_and_hides_no_other(broker, barn):
     ]
 
 
+def test_without_discovery_only_the_sites_topics_are_used(broker, barn, eventually):
+    broker.start()
+    seen = overhear(broker)
+    played, publisher = barn(broker.port, discovery=False)
+    with publisher:
+        played.play(1)
+        eventually(lambda: ("aoii/barn/1/availability", "online") in seen)
+        eventually(lambda: ("aoii/barn/status", "online") in seen)
+    leaves = "status", "1/state", "1/availability", "1/health", "gateway/hub/health"
+    assert {topic for topic, _ in seen} == {f"aoii/barn/{leaf}" for leaf in leaves}
+
+
+def test_a_wired_node_has_no_radio_entities_and_no_gateway(broker, barn):
+    broker.start()
+    _, take = broker.listen()
+    with barn(broker.port, {"a": {}, "b": {"port": "loop://b", "board": "xiao-s3"}})[1]:
+        config = json.loads(take("homeassistant/device/aoii_barn_2/config"))
+    assert config["device"]["via_device"] == "aoii_barn_monitor"
+    assert not [key for key in config["components"] if key.startswith(("rssi", "battery"))]
+
+
 def test_no_two_names_have_one_key():
     names = ["a.b", "a-b", "a_b", "a b", "a/b", "a..b", "ä", "ö", "A.b", "#", "+"]
     keys = {key_of(name) for name in names}
