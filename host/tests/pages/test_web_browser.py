@@ -47,6 +47,18 @@ def test_it_updates_itself_and_keeps_focus_and_selection(serve, browser):
     assert browser.get_log("browser") == []
 
 
+def test_a_search_outlasts_the_updates(serve, browser, stage):
+    site = serve()
+    site.service.status = stage({f"shed {number}": {} for number in range(12)}).status
+    browser.get(site.url)
+    find(browser, "#filter").send_keys("Shed 1")
+    site.service.change("shed 11", trouble=SILENT)
+    wait_for(browser, ".nodes", "shed 11 is not answering.")
+    browser.switch_to.active_element.send_keys("0")
+    rows = browser.find_elements("css selector", "[data-name]")
+    assert [row.get_attribute("data-name") for row in rows if row.is_displayed()] == ["shed 10"]
+
+
 def test_it_works_by_keyboard(serve, browser):
     site = serve()
     browser.get(f"{site.url}nodes/4")
