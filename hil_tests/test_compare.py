@@ -168,6 +168,13 @@ def test_a_testbeds_nodes_are_scored_where_their_truth_is_known():
     assert result["policies"]["symmetric"]["cost"] == (cost + float(quick["cost"])) / 2
 
 
+def test_the_link_is_as_good_as_the_testbed_file_says(tmp_path):
+    (path := tmp_path / "poor.toml").write_text("success = 0.3" + TESTBED)
+    line = f"--testbed={path} --slots=50 --runs=1"
+    assert compared(line, "symmetric")["success"] == 0.3
+    assert compared(f"{line} --success=0.6", "symmetric")["success"] == 0.6
+
+
 def test_real_boards_take_the_policies_in_turn(tmp_path):
     path = tmp_path / "wired.toml"
     node = 'id = 1\nstates = 2\nsource = { kind = "synthetic", r = 0.1 }\nlatency = "100ms"'

@@ -89,7 +89,7 @@ def command(
 
     The source is a recording in FILES, the nodes of --testbed, or a symmetric chain. Unless told
     otherwise the chain is the paper's: 5 states, r 0.1, success 0.5 and poll cost 8, for 10,000
-    slots of 1 min. The other sources have success 0.8.
+    slots of 1 min. The other sources have success 0.8, or that of the testbed file.
     """
     _check_request(bool(files), policies, on, testbed_path is not None)
     if not files and (tolerances or read_options != ReadOptions()):
@@ -125,7 +125,7 @@ def command(
 
     is_told = not learn_success and (on != "boards" or success is not None)
     if success is None:
-        usual = _SUCCESS if files or testbed_path else _PAPER_SUCCESS
+        usual = content.get("success", _SUCCESS if files or testbed_path else _PAPER_SUCCESS)
         success = 1.0 if link_trace or on == "boards" else usual
     trace = load_link_trace(link_trace) if link_trace else None
     if trace is not None and not trace.any():

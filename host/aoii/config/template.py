@@ -81,7 +81,8 @@ battery = {{ mah = 3000, days = {days} }}
 [nodes.greenhouse.sensors]
 air = {{ kind = "bme280", sda = {sda}, scl = {scl}, \
 tolerance = {{ temperature = 0.3, humidity = 2 }} }}
-# In millivolts. `scale`, `offset` and `unit` turn those into something else.
+# In millivolts. `scale`, `offset` and `unit` turn those into something else. A probe that
+# is always powered soon empties a battery, so feed it from a free pin and give `power_pin`.
 soil = {{ kind = "adc", pin = {soil}, tolerance = 50 }}
 # A reed switch from this pin to ground.
 door = {{ kind = "pin", pin = {door}, pull = "up", states = ["shut", "open"] }}
