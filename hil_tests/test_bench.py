@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import aoii_firmware
+from aoii.config.firmware_folder import identity_of, sources_in
 from aoii.errors import UserError
 from aoii.lab.channel import Channel
-from aoii.lab.virtual.firmware import identity_of, sources_in
 from aoii.lab.virtual.process import FirmwareError
 from aoii_protocol.synthetic import UPLINK
 

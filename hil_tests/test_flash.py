@@ -21,6 +21,7 @@ from mpremote.transport_serial import SerialTransport
 from serial.tools.list_ports_common import ListPortInfo
 
 import aoii.lab.virtual
+import aoii_firmware
 from aoii.cli.main import main
 from aoii.config.file import load_testbed
 from aoii.config.keys import load_keys
@@ -534,3 +535,19 @@ def test_doctor_scans_a_board_and_starts_it_again(plug_in, testbed_path, monkeyp
     assert json.loads(result.stdout)["lines"] == [line]
     assert "no driver here is at 0x50" in result.stderr
     assert (result.exit_code, len(board.boots)) == (0, 2)
+
+
+def test_the_firmware_may_come_from_a_folder(plug_in, flash, tmp_path):
+    board, folder = plug_in(), tmp_path / "mine"
+    shutil.copytree(aoii_firmware.__path__[0], folder)
+    with (folder / "node.py").open("a") as file:
+        file.write("MARK = 'my own firmware'\n")
+    flash("hub", board, "--firmware", folder)
+    files = board.files()
+    assert b"my own firmware" in files["aoii.bundle"]
+
+    (folder / "node.py").write_text("match 1:\n    case 1:\n        pass\n")
+    assert "MicroPython cannot compile" in flash("hub", board, "--firmware", folder, status=2)
+    (folder / "loader.py").unlink()
+    assert "holds firmware 0.1" in flash("hub", board, "--firmware", folder, status=2)
+    assert board.files() == files

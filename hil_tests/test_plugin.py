@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 import aoii_firmware
+from aoii.config.firmware_folder import identity_of
 from aoii.errors import UserError
 from aoii.lab.baseline import Tolerances, baseline_path, load_baseline
-from aoii.lab.virtual.firmware import identity_of
 
 pytestmark = pytest.mark.usefixtures("aoii_virtual_bench")
 

@@ -15,12 +15,12 @@ from typing import Any
 
 from aoii.config.bytecode import MAIN, firmware_files
 from aoii.config.file import parse_testbed
+from aoii.config.firmware_folder import sources_in
 from aoii.core.energy import FLASH_READ_MS
 from aoii.devices.driver import driver_files
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
 from aoii.lab.virtual.device import Device
-from aoii.lab.virtual.firmware import sources_in
 from aoii.lab.virtual.library import flash_files, write_files
 
 # Each lookup reads a folder's log, which grows with every write until littlefs compacts it. So a

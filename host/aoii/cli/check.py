@@ -76,7 +76,7 @@ def _check_input(firmware: Path | None, testbed_path: Path | None, junit_xml: Pa
     if junit_xml and junit_xml.is_file() and junit_xml.read_bytes()[:1] not in (b"", b"<"):
         raise UserError(f"{junit_xml} holds something other than XML. Name another file.")
     if firmware:
-        from aoii.lab.virtual.firmware import check_folder
+        from aoii.config.firmware_folder import check_folder
 
         check_folder(firmware)
     if testbed_path:

@@ -26,6 +26,12 @@ from aoii.errors import UserError
     metavar="FOLDER",
     help="Take the radio driver from a checkout of micropython-lib, not from the network.",
 )
+@click.option(
+    "--firmware",
+    type=click.Path(path_type=Path),
+    metavar="DIR",
+    help="The folder of the firmware to write.  [default: the installed one]",
+)
 @click.option("--dry-run", is_flag=True, help="Show the steps, and do nothing.")
 @click.option("--yes", is_flag=True, help="Answer every question with yes.")
 def command(
@@ -34,6 +40,7 @@ def command(
     port: str | None,
     image: Path | None,
     driver: Path | None,
+    firmware: Path | None,
     dry_run: bool,
     yes: bool,
 ) -> None:
@@ -52,6 +59,7 @@ def command(
         port,
         image,
         driver,
+        firmware,
         say=partial(click.echo, err=True),
         confirm=partial(_confirm, yes),
         progress_bar=progress_bar,

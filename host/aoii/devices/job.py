@@ -8,7 +8,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from aoii.config.bytecode import firmware_files, firmware_sources
+from aoii.config.bytecode import LOADER_SOURCE, firmware_files
+from aoii.config.firmware_folder import check_folder, sources_in
 from aoii.config.hazards import Stops, hazards
 from aoii.config.keys import ensure_keys
 from aoii.config.settings import board_files
@@ -34,6 +35,7 @@ class FlashJob:
     port: str | None
     image: Path | None
     driver_folder: Path | None
+    firmware_folder: Path | None
     say: Callable[[str], None]
     confirm: Callable[[str], None]
     """Raises UserError unless the user agrees."""
@@ -43,6 +45,10 @@ class FlashJob:
         for hazard in hazards(self.spec):
             if hazard.stops >= Stops.FLASHING:
                 raise UserError(f"{hazard.text} Nothing was flashed.")
+        if folder := self.firmware_folder:
+            check_folder(folder)
+            if LOADER_SOURCE not in sources_in(folder):
+                raise UserError(f"{folder} holds firmware 0.1. Flash that with aoii 0.1.")
 
     def steps(self) -> list[str]:
         """What `run` would do. This opens no port, fetches nothing and makes no key."""
@@ -58,6 +64,8 @@ class FlashJob:
             steps.append(f"Take the radio driver from {self.driver_folder}.")
         elif self._radio_chip:
             steps.append(f"Fetch {' and '.join(map(str, packages(self._radio_chip)))} with mip.")
+        if self.firmware_folder:
+            steps.append(f"Take the firmware from {self.firmware_folder}.")
         if self.image:
             command = shlex.join(["esptool", *esptool_arguments(self.image, self.spec, port)])
             steps.append(f"After asking, erase the board and write MicroPython: {command}")
@@ -105,7 +113,10 @@ class FlashJob:
         driver = driver_files(self._radio_chip, self.driver_folder) if self._radio_chip else {}
         key = ensure_keys(self.testbed)[self.spec.id] if isinstance(self.spec, NodeSpec) else None
         settings = board_files(self.spec, self.testbed.slot_ms, key)
-        return firmware_files(firmware_sources(), driver) | settings
+        try:
+            return firmware_files(sources_in(self.firmware_folder), driver) | settings
+        except SyntaxError as error:  # valid Python, but not for MicroPython
+            raise UserError(f"{error} Nothing was flashed.") from None
 
     def _write_image(self, image: Path, port: str) -> str:
         # A by-id name changes with the firmware that is on native USB.

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
+from aoii.config.firmware_folder import identity_of
 from aoii.config.keys import load_keys
 from aoii.config.spec import GatewaySpec, Testbed
 from aoii.core.events import Contact, Event, Listener
@@ -13,7 +14,6 @@ from aoii.core.truth import known_truth
 from aoii.devices.ports import gateway_port
 from aoii.errors import UserError, suggest
 from aoii.lab.channel import Channel, FaultyPort, Loss
-from aoii.lab.virtual.firmware import identity_of
 from aoii.lab.virtual.oscillator import Oscillator
 from aoii.lab.virtual.rig import Rig
 from aoii.model.parameters import MAX_SLOTS, Range

@@ -49,7 +49,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 
 def pytest_configure(config: pytest.Config) -> None:
     if folder := _firmware_folder(config):
-        from aoii.lab.virtual.firmware import check_folder
+        from aoii.config.firmware_folder import check_folder
 
         if config.getoption("testbed"):
             raise pytest.UsageError(
@@ -65,7 +65,7 @@ def pytest_configure(config: pytest.Config) -> None:
 def pytest_report_header(config: pytest.Config) -> list[str]:
     if not (folder := _firmware_folder(config)):
         return []
-    from aoii.lab.virtual.firmware import identity_of
+    from aoii.config.firmware_folder import identity_of
 
     identity = ", ".join(f"{name} {text}" for name, text in identity_of(folder).items())
     return [f"aoii firmware: {folder} ({identity})"]

@@ -8,9 +8,9 @@ from typing import Any
 import pytest
 
 from aoii.config.file import load_testbed
+from aoii.config.firmware_folder import identity_of
 from aoii.lab.bench import Bench
 from aoii.lab.suite.steps import MakeBench, await_readings, one_node
-from aoii.lab.virtual.firmware import identity_of
 from aoii_protocol.frames import Join
 from aoii_protocol.packets import packet_bytes
 

@@ -9,6 +9,7 @@ from aoii.config.bytecode import (
     compile_all,
     firmware_files,
 )
+from aoii.config.firmware_folder import sources_in
 from aoii.config.settings import (
     BOOTS_FILE,
     MAIN_FILE,
@@ -20,7 +21,6 @@ from aoii.config.settings import (
 )
 from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.errors import UserError
-from aoii.lab.virtual.firmware import sources_in
 from aoii.lab.virtual.runtime import Runtime
 
 _STAND_INS = Path(__file__).parent / "board"

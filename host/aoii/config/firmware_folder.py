@@ -1,4 +1,4 @@
-"""The firmware that simulated boards run: the installed one, or that in a user's folder."""
+"""The firmware to flash or simulate: the installed one, or that in a user's folder."""
 
 import ast
 import hashlib
