@@ -68,6 +68,11 @@ class _Commands(click.Group):
             if error.filename is None:
                 raise
             raise _Refusal(f"{error.filename}: {error.strerror}.") from error
+        except ModuleNotFoundError as error:
+            raise _Refusal(
+                f"Python finds no module {error.name!r}. If aoii's checkout has been updated, "
+                "install it again with pip, or run tools/setup-env."
+            ) from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
