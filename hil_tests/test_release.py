@@ -4,9 +4,11 @@ import io
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tarfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -171,6 +173,58 @@ def test_a_limit_that_a_users_policy_ignores_stops_no_monitor(
     for command in ("demo", "compare --policy markov"):
         words = f"{command} --policy limitless:make --polls-per-day 9"
         assert "cannot keep to polls_per_day" in CliRunner().invoke(main, words.split()).stderr
+
+
+OWN_POLICY = """
+class Mine:
+    def __init__(self):
+        self.due = 0
+    def next_poll(self, slot):
+        return max(slot, self.due)
+    def observe(self, slot, reply):
+        self.last, self.due = slot, slot + 2
+    def snapshot(self):
+        return self.last
+    def restore(self, last):
+        self.observe(last, None)
+    def explain(self):
+        return "This is no concern of the monitor's."
+"""
+
+
+def test_a_users_policy_is_asked_no_more_than_it_was(released, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "released_policy.py").write_text(OWN_POLICY)
+    released("-m", "aoii", "init", "--region", "EU868")
+    path = tmp_path / "testbed.toml"
+    path.write_text(f"policy = 'released_policy:Mine'\n{path.read_text()}")
+    released("-c", RELEASED_RUN.replace("run(300)", "run(5)"))
+    for _ in range(2):
+        result = today("monitor", "--simulate", "--speed", "max", "--slots", "10", "--json")
+        assert json.loads(result)["nodes"]["first"]["polls"] == 5
+
+
+def test_pytest_starts_from_the_released_entry_point(checkout, tmp_path):
+    """An editable install keeps its entry points when its checkout is updated."""
+    project = tomllib.loads((checkout / "pyproject.toml").read_text())["project"]
+    (tmp_path / "test_mine.py").write_text("def test_it(aoii_bench): assert callable(aoii_bench)")
+    result = subprocess.run(
+        [sys.executable, "-m", "pytest", "-p", project["entry-points"]["pytest11"]["aoii"]],
+        env=os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"},
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert "1 passed" in result.stdout, result.stdout + result.stderr
+
+
+def test_a_library_that_the_release_did_not_install_is_named(tmp_path):
+    program = "import sys; sys.modules['jinja2'] = None; import aoii.cli.main as m; m.main()"
+    store = shutil.copy(ROOT / "host/tests/stores/format-1.db", tmp_path)
+    command = [sys.executable, "-c", program, "report", "--store", store]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 2
+    assert "no module 'jinja2'" in result.stderr
 
 
 def test_a_wired_node_needs_no_board(aoii_virtual_bench):

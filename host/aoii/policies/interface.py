@@ -193,7 +193,10 @@ class Adapter(Learner):
         return float(self._method("index")(slot))
 
     def explain(self, slot: int) -> str:
-        return str(self._method("explain")(slot))
+        try:
+            return str(self._method("explain")(slot))
+        except TypeError:  # a policy written for version 0.1 may use this name for something else
+            return ""
 
     def snapshot(self) -> Any:
         return self._method("snapshot")() if self._has("restore") else None

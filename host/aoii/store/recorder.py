@@ -227,12 +227,13 @@ class Recorder:
             self.resumed.append(node.name)
         if forgotten_slot is not None and saved and saved.slot <= forgotten_slot:
             saved = None
-        if estimate.learner.snapshot() is None:
-            restored_slot = -1
-        elif saved and saved.settings == learner_settings(node, slot_ms):
+        if saved and saved.settings == learner_settings(node, slot_ms):
             try:
-                estimate.learner.restore(json.loads(saved.snapshot))
-                restored_slot = saved.slot
+                if (snapshot := json.loads(saved.snapshot)) is None:
+                    restored_slot = -1  # a policy that cannot be saved is taught every contact
+                else:
+                    estimate.learner.restore(snapshot)
+                    restored_slot = saved.slot
             except (ValueError, TypeError, LookupError):
                 estimate.learner, is_sound = make_node_learner(node, slot_ms, self._horizon), False
 
