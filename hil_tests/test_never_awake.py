@@ -120,3 +120,15 @@ def test_a_fault_at_every_reading(
     assert awake_share(bench, 120) < most_awake
     assert node.radio.meter.spent_ms("sleep") > 0.9 * bench.rig.agenda.now_ms
     assert_heard_again(bench, within_slots=16)
+
+
+def test_a_host_that_goes_before_the_clock_is_learned(
+    aoii_virtual_bench, describe, lose, awake_share, probing, assert_heard_again
+):
+    """After a long lease each window is minutes wide, so the node calls and does not listen."""
+    bench = aoii_virtual_bench(describe(sleep="light", period=200))
+    bench.run(5)
+    lose(bench, lambda kind: True)
+    assert awake_share(bench, 240) < MOST_AWAKE
+    lose(bench, None)
+    assert_heard_again(bench)

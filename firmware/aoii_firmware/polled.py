@@ -30,6 +30,9 @@ if TYPE_CHECKING:
 _SILENT_TURNS_BEFORE_CALLING = 9
 # A window that reaches further than this costs more than a call, whose answer sets the clock.
 _DOUBT_WORTH_A_CALL_MS = 5000
+# The node also listens in such windows, in case its call is lost. The host may be gone, so it
+# does that only while their reach, times their number, is no more than this.
+_MOST_DOUBT_LISTENED_MS = 40_000
 _UNKNOWN = MAX_STATES  # this and all above it, which are the codes of faults
 
 
@@ -75,6 +78,8 @@ class Polled(Mode):
             closes_ms = start_ms + doubt_ms + node.longest_order_ms
             if now_ms < closes_ms:
                 self._is_in_doubt = doubt_ms >= max(start_ms - now_ms, _DOUBT_WORTH_A_CALL_MS)
+                if self._is_in_doubt and doubt_ms * (misses + 1) > _MOST_DOUBT_LISTENED_MS:
+                    return None
                 return start_ms - doubt_ms, closes_ms
             self._next += 1
 
