@@ -1,6 +1,7 @@
 """What a battery buys: the firmware on simulated boards against a node that sends on a timer.
 
-Run: .venv/bin/python tools/bench_battery.py [states] [numbers] [pin]
+Run: .venv/bin/python tools/bench_battery.py [states] [numbers] [pin] [--folder FOLDER]
+The folder holds other recordings and their manifest.json, as for bench_markov.py.
 Set SEEDS for more than 1. Each takes some minutes, since every boot starts a process.
 
 The node is a Heltec V3 in deep sleep, with default settings and a learner that starts from nothing.
@@ -8,14 +9,15 @@ Both sides are charged by `aoii.core.energy`, and neither for the minute awake a
 """
 
 import os
-import sys
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from statistics import geometric_mean
 from typing import Any, NamedTuple
 
+import click
 import numpy as np
-from bench_drift import Case, shared_cases
-from bench_markov import SUCCESS, Trace, main_traces, row
+from bench_drift import Case, listed_cases, shared_cases
+from bench_markov import SUCCESS, Trace, main_traces, row, traces_in
 
 from aoii.config.file import parse_testbed
 from aoii.core.energy import (
@@ -36,6 +38,7 @@ from aoii.policies.modes import make_learner
 from aoii_protocol.timing import TRIES_PER_WAKE
 
 SEEDS = range(int(os.environ.get("SEEDS", 1)))
+PARTS = ("states", "numbers", "pin")
 POLL_COSTS = (5, 50)
 POWER_ON_MS = 61_000
 BIN_MV = 500
@@ -139,8 +142,8 @@ def table(rows: Iterator[list[float]], *more_headings: str) -> None:
     print(flush=True)
 
 
-def state_rows() -> Iterator[list[float]]:
-    for trace in main_traces():
+def state_rows(traces: Iterator[Trace]) -> Iterator[list[float]]:
+    for trace in traces:
         slot_ms = round(DAY_MS / trace.slots_per_day)
         edges_mv = [BIN_MV * (state + 1) for state in range(trace.states.max())]
         source = {"kind": "adc", "pin": 4, "edges_mv": edges_mv}
@@ -162,8 +165,8 @@ def as_voltages(case: Case) -> Case:
     return case._replace(values=np.round((case.values - least) * gains), tolerances=tolerances)
 
 
-def number_rows() -> Iterator[list[float]]:
-    for case in map(as_voltages, shared_cases()):
+def number_rows(cases: Iterator[Case]) -> Iterator[list[float]]:
+    for case in map(as_voltages, cases):
         sensors = {
             f"value{column}": {"kind": "adc", "pin": 2 + column, "tolerance": tolerance}
             for column, tolerance in enumerate(case.tolerances)
@@ -173,14 +176,6 @@ def number_rows() -> Iterator[list[float]]:
         for poll_cost in POLL_COSTS:
             ours = run(case.slot_ms, truths, sensors=sensors, poll_cost=poll_cost)
             yield compare(case.name, poll_cost, ours, [timer(sweep, ours.hardware, case.slot_ms)])
-
-
-def states() -> None:
-    table(state_rows(), "AoII ÷ on change", "life ÷ on change")
-
-
-def numbers() -> None:
-    table(number_rows())
 
 
 def pin() -> None:
@@ -209,7 +204,19 @@ def pin() -> None:
         )
 
 
+@click.command()
+@click.argument("parts", nargs=-1, type=click.Choice(PARTS))
+@click.option("--folder", type=click.Path(exists=True, file_okay=False, path_type=Path))
+def main(parts: Sequence[str], folder: Path | None) -> None:
+    for part in parts or PARTS:
+        if part == "states":
+            traces = traces_in(folder) if folder else main_traces()
+            table(state_rows(traces), "AoII ÷ on change", "life ÷ on change")
+        elif part == "numbers":
+            table(number_rows(listed_cases(folder / "manifest.json") if folder else shared_cases()))
+        else:
+            pin()
+
+
 if __name__ == "__main__":
-    benchmarks = {benchmark.__name__: benchmark for benchmark in (states, numbers, pin)}
-    for name in sys.argv[1:] or benchmarks:
-        benchmarks[name]()
+    main()
