@@ -39,7 +39,7 @@ ADDED = {
     "check": "--only test_processor_and_radio_sleep",
     "compare": "--slots 200 --runs 2 --workers 1",
     "demo": "--slots 300",
-    "doctor": "--simulate",
+    "doctor": "--simulate --success 1",
     "flash": "--dry-run",
     "monitor": "--simulate --speed max --slots 100",
     "reproduce": "--slots 1000 --runs 2 --workers 1",
