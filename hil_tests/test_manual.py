@@ -182,7 +182,7 @@ def prose_of(page):
     return BLOCK.sub("", page.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("page", filter(blocks_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks_of, PAGES)], ids=lambda page: page.name)
 def test_a_page_can_be_followed(page, tmp_path, request):
     folder = tmp_path / "reader"
     folder.mkdir()
