@@ -91,6 +91,17 @@ def test_availability_follows_the_node_and_the_monitor(broker, barn):
     assert [take("aoii/barn/status"), take("aoii/barn/status")] == ["online", "offline"]
 
 
+def test_a_poll_that_is_due_past_the_year_9999_has_no_time(broker, barn):
+    broker.start()
+    played, publisher = barn(broker.port, {"door": {"policy": "fixed", "period": 10**11}})
+    played.play(1)
+    _, take = broker.listen()
+    with publisher:
+        health = json.loads(take("aoii/barn/1/health"))
+    assert health["last_heard"]
+    assert health["next_contact"] is None
+
+
 def test_a_broken_connection_leaves_the_will_and_is_logged(broker, barn, caplog, eventually):
     broker.start()
     _, publisher = barn(broker.port)

@@ -108,3 +108,11 @@ def contact_fields(contact: Contact) -> dict[str, Any]:
 
 def utc_text(unix_ms: float) -> str:
     return datetime.fromtimestamp(unix_ms / 1000, UTC).isoformat(timespec="milliseconds")
+
+
+def due_text(unix_ms: float | None) -> str | None:
+    """A time to come, or None for never. A policy may wait past the year 9999."""
+    try:
+        return None if unix_ms is None else utc_text(unix_ms)
+    except (ValueError, OverflowError, OSError):
+        return None

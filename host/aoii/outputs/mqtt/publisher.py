@@ -9,7 +9,7 @@ from paho.mqtt.client import MQTTMessage, topic_matches_sub
 from aoii.config.broker import Broker
 from aoii.config.spec import Testbed
 from aoii.core.events import Contact, Event
-from aoii.outputs.log_lines import contact_fields, utc_text
+from aoii.outputs.log_lines import contact_fields, due_text, utc_text
 from aoii.outputs.mqtt.commands import Commands, command_filters
 from aoii.outputs.mqtt.connection import Connection
 from aoii.outputs.mqtt.home_assistant import Discovery, Message, with_removals
@@ -145,7 +145,7 @@ def _node_health(status: NodeStatus) -> dict[str, Any]:
         "trouble": status.trouble and f"{status.node.name} {status.trouble.text}",
         "faults": contact_fields(heard)["faults"] if heard else {},
         "last_heard": heard and utc_text(heard.unix_ms),
-        "next_contact": status.next_unix_ms and utc_text(round(status.next_unix_ms, -3)),
+        "next_contact": due_text(status.next_unix_ms and round(status.next_unix_ms, -3)),
         "chance_right": status.chance_right and round(status.chance_right, 2),
         "battery_percent": None if level is None else round(100 * level),
         "battery_days": None if days is None else round(days),

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from aoii.outputs.log_lines import contact_fields, utc_text, values_text
+from aoii.outputs.log_lines import contact_fields, due_text, utc_text, values_text
 from aoii.outputs.web.conditions import condition_of
 from aoii.service.status import GatewayStatus, NodeStatus, Status
 
@@ -28,7 +28,7 @@ def node_json(each: NodeStatus, status: Status) -> dict[str, Any]:
         "expected_aoii_s": _finite(each.expected_aoii_ms, 1000),
         "last_reading": reading and utc_text(reading.unix_ms),
         "last_heard": heard.get("time"),
-        "next_contact": _time(each.next_unix_ms),
+        "next_contact": due_text(each.next_unix_ms),
         "explanation": each.explanation,
         "misses": each.misses,
         "delivery_ratio": each.delivery_ratio,
@@ -56,10 +56,3 @@ def gateway_json(each: GatewayStatus) -> dict[str, Any]:
 def _finite(number: float | None, per: float = 1) -> float | None:
     """A user's policy may forecast infinity or NaN, which JSON cannot hold."""
     return float(number) / per if number is not None and math.isfinite(number) else None
-
-
-def _time(unix_ms: float | None) -> str | None:
-    try:
-        return None if unix_ms is None else utc_text(unix_ms)
-    except (ValueError, OverflowError, OSError):  # a policy may wait past the year 9999
-        return None
