@@ -10,9 +10,11 @@ from click.testing import CliRunner
 from rich.console import Console
 
 from aoii.cli.main import main
+from aoii.core.events import Notice
 from aoii.core.states import SILENT
 from aoii.outputs.live_view import picture
 from aoii.outputs.log_lines import json_line, plain_line
+from aoii.outputs.web.journal import Journal
 from aoii.store.store import Store
 
 NAME = "<script>document.title='[red]:smile:'</script>"
@@ -138,3 +140,11 @@ def test_mistakes_are_named_and_destroy_nothing(played, path, command):
     assert "Cannot write" in complaint("--out", path.with_name("no") / "such")
     assert "There is no store" in complaint("--store", path.with_name("other.db"))
     assert not path.with_name("other.db").exists()
+
+
+def test_the_page_still_tells_trouble_from_news_after_a_restart(stage, path):
+    notices = [Notice("door", "is not answering.", True, 1), Notice("door", "joined.", False, 2)]
+    with Store(path).open() as store:
+        stage(store=store).publish(notices)
+    (journal := Journal()).recall(path)
+    assert journal.notices(9) == notices[::-1]

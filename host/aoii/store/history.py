@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from aoii.config.values import ValueSpec, followed_among
 from aoii.core.battery import Gauge, Tally, Visit
 from aoii.core.energy import Hardware
+from aoii.core.events import Notice
 from aoii.errors import UserError, suggest
 from aoii.model.scoring import aoii_by_slot, is_wrong
 from aoii.store.schema import TRUTH_SLOTS, check_version, explained, is_simulated, open_for_reading
@@ -300,9 +301,13 @@ class History:
         )
         return [*map(Trouble._make, rows)]
 
-    def last_notices(self, count: int) -> list[tuple[int, str, str]]:
-        query = "SELECT unix_ms, subject, text FROM notices ORDER BY rowid DESC LIMIT ?"
-        return self._database.execute(query, (count,)).fetchall()
+    def last_notices(self, count: int) -> list[Notice]:
+        """The latest come first."""
+        query = "SELECT subject, text, trouble, unix_ms FROM notices ORDER BY rowid DESC LIMIT ?"
+        return [
+            Notice(subject, text, bool(trouble), unix_ms)
+            for subject, text, trouble, unix_ms in self._database.execute(query, (count,))
+        ]
 
 
 def _json(state: int | None) -> str:

@@ -21,8 +21,8 @@ class Journal:
     def recall(self, store_path: Path) -> None:
         """Starts with the notices of earlier runs."""
         with read_history(store_path) as history:
-            for unix_ms, subject, text in reversed(history.last_notices(_MOST_NOTICES)):
-                self.add(Notice(subject, text, False, unix_ms))
+            for notice in reversed(history.last_notices(_MOST_NOTICES)):
+                self.add(notice)
 
     def add(self, event: Event) -> None:
         with self._lock:
