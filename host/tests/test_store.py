@@ -11,6 +11,7 @@ from aoii.cli.main import main
 from aoii.errors import UserError
 from aoii.store.history import read_history
 from aoii.store.store import Store
+from aoii_protocol.values import MISSING, fault_code
 
 FORMAT_1 = Path(__file__).parent / "stores" / "format-1.db"
 FORMAT_1_NODES = {
@@ -162,6 +163,20 @@ def test_a_sleeper_that_joins_at_once_is_vouched_for_only_when_it_is_read(stage,
         assert played.sessions["door"].is_joined
         assert not played.monitor.vouches_for("door")
         assert played.play(5).monitor.vouches_for("door")
+
+
+def test_a_sleepers_sensor_fault_outlasts_a_restart_until_it_is_read_again(stage, path):
+    air = {"kind": "sht4x", "sda": 41, "scl": 42, "tolerance": {"temperature": 0.3}}
+    nodes = {"shed": SLEEPER | {"sensors": {"air": air}}}
+    with Store(path).open() as store:
+        first = stage(nodes, store)
+        first.nodes["shed"].codes = lambda slot: [6000, fault_code(MISSING, 2)]
+        trouble = first.play(5).status.nodes["shed"].trouble
+        second = stage(nodes, store, start_slot=10)
+        assert "air.humidity: missing" in trouble.text
+        assert second.status.nodes["shed"].trouble == trouble
+        second.nodes["shed"].codes = lambda slot: [6000, 500]
+        assert second.play(5).status.nodes["shed"].trouble is None
 
 
 def test_a_damaged_snapshot_is_learned_again_from_the_polls(stage, path):

@@ -362,6 +362,9 @@ class Session:
         worrying = _MISSED_APPOINTMENTS_TO_WORRY if was_booked else _MISSES_TO_WORRY
         if self.estimate.misses >= worrying:
             self.trouble = SILENT
+        elif self.sleeps and (heard := self.estimate.last_heard) and heard.reading:
+            # Its next reading may be days away.
+            self.trouble = sensor_trouble(self.node, heard.reading)
 
     def _fire(self, trigger: Trigger) -> None:
         self.state = TRANSITIONS[self.state].get(trigger, self.state)
