@@ -118,6 +118,7 @@ def test_a_battery_that_has_little_to_spare_beside_sleep_still_lasts():
         ({"sleep": "light"}, 'Set sleep = "deep"'),
         ({"policy": "fixed", "period": 2}, "keeps to a budget"),
         ({"max_silence": "2min"}, "max_silence"),
+        ({"max_silence": "2min", "policy": "markov(success=0.9)"}, "max_silence"),
     ],
 )
 def test_a_battery_that_cannot_last_is_told_of_once(settings, remedy):
@@ -144,3 +145,11 @@ def test_the_tally_outlasts_restarts_and_a_new_slot_but_not_a_new_capacity(stage
     assert run(50, 200)[0].age_ms > 200 * SLOT_MS
     assert run(0, 1000, slot="30s")[0].used_mah > first.used_mah
     assert run(0, 300, mah=600)[0].used_mah == 0
+
+
+def test_going_back_to_earlier_settings_counts_no_time_twice(stage, tmp_path):
+    with Store(tmp_path / "store.db").open() as store:
+        for start_slot, states in ((0, 3), (200, 4), (400, 3)):
+            node = {"sleep": "deep", "policy": "fixed", "period": 10, "states": states}
+            played = stage({"door": node}, store, start_slot).play(200)
+    assert 540 < played.sessions["door"].battery.gauge.tally.age_ms / SLOT_MS <= 600

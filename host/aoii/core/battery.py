@@ -17,6 +17,7 @@ from aoii.core.energy import BATTERY_MAH, Hardware, Usage, mean_current_ma
 from aoii.core.events import Contact, Polled, Reported
 from aoii.durations import DAY_MS
 from aoii.policies.interface import Learner
+from aoii.policies.registry import split_policy
 from aoii_protocol.timing import (
     IDLE_TURNS_WORTH_A_SYNC,
     STAY_AWAKE_MS,
@@ -360,7 +361,7 @@ def remedy(node: NodeSpec, is_watching: bool) -> str:
         return "It wakes in every slot: move its switches to pins that can wake the chip."
     if is_watching and not hardware.wakes_on_pins:
         return 'It wakes in every slot: use a longer slot, mode = "poll" or a larger battery.'
-    if not is_watching and node.policy not in ("markov", "drift"):
+    if not is_watching and split_policy(node.policy)[0] not in ("markov", "drift"):
         return "Use a policy that keeps to a budget, as the default does, or a larger battery."
     if not is_watching and "max_silence" in node.policy_options:
         return "Lengthen max_silence, or use a larger battery."

@@ -97,11 +97,14 @@ class Recorder:
         recalled = []
         for session in sessions:
             node = session.node
-            self._series[node.id] = self._store.series(node, self._slots.slot_ms)
-            if tally := self._store.tally(node.id):
+            series = self._series[node.id] = self._store.series(node, self._slots.slot_ms)
+            last_series = self._store.last_series(node.id) or series
+            if tally := self._store.tally(last_series):
                 session.battery.resume(tally, session.estimate.learner)
             recalled.append(self._resume_estimate(session, _RELEARNED_CONTACTS // len(sessions)))
-            session.battery.continue_from(session.estimate.last_heard)
+            # The tally of a later series has counted the time since this one's last contact.
+            if last_series == series:
+                session.battery.continue_from(session.estimate.last_heard)
             session.resume()
         return recalled
 

@@ -218,13 +218,17 @@ class Store:
             "REPLACE INTO learners VALUES (?, ?, ?, ?, ?)", series, *saved, json.dumps(matrix)
         )
 
-    def tally(self, node_id: int) -> Tally | None:
-        """The battery's tally, from whichever of the node's series had the last contact."""
+    def last_series(self, node_id: int) -> int | None:
+        """Whichever of the node's series with a battery's tally had the last contact."""
         rows = self._run(
-            "SELECT tally FROM batteries JOIN series ON id = series WHERE node_id = ? ORDER BY "
+            "SELECT id FROM batteries JOIN series ON id = series WHERE node_id = ? ORDER BY "
             "(SELECT unix_ms FROM contacts WHERE contacts.series = id ORDER BY slot DESC) DESC",
             node_id,
         )
+        return int(rows[0][0]) if rows else None
+
+    def tally(self, series: int) -> Tally | None:
+        rows = self._run("SELECT tally FROM batteries WHERE series = ?", series)
         return stored_tally(rows[0][0]) if rows else None
 
     def save_tally(self, series: int, tally: str) -> None:
