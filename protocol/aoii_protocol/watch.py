@@ -1,4 +1,4 @@
-"""The rule of a watching node: report once the monitor's copy has been wrong for k slots.
+"""The rule of a watching node: report once the monitor's picture has been wrong for k slots.
 
 A *stretch* is a run of slots in which the state differs from the one last acknowledged. One that
 ends within the node's patience is a *blip*, which the host never sees. One that a report cuts short
@@ -6,7 +6,7 @@ is followed to its end all the same, since that tells the host what more patienc
 The summary of both is fixed at a report's first try, and repeated until one is acknowledged.
 
 Until then the node cannot know what the monitor holds, so it goes on reporting its present state.
-docs/watch.md has the summary's bits.
+docs/wire-format.md has the summary's bits.
 """
 
 TYPE_CHECKING = False

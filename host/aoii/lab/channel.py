@@ -1,6 +1,6 @@
 """A seeded bad channel, which decides what becomes of each packet.
 
-The virtual testbed puts it between the radios. On real boards a `FaultyPort` puts it at the host's
+Simulated boards have it between the radios. On real boards a `FaultyPort` puts it at the host's
 end of the cable.
 """
 

@@ -118,7 +118,7 @@ def one_way_chance(success: float) -> int:
 
 
 class SeededLink:
-    """One node's link, which loses the first try in a slot just as the virtual testbed does."""
+    """One node's link, which loses the first try in a slot just as simulated boards do."""
 
     def __init__(self, success: float, seed: int, node: int) -> None:
         self._arrival_chance = one_way_chance(success)

@@ -1,1 +1,1 @@
-"""The virtual testbed: the unmodified firmware under MicroPython, on simulated boards and air."""
+"""Simulated boards: the unmodified firmware under MicroPython, on models of hardware and air."""

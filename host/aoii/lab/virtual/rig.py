@@ -46,7 +46,7 @@ class Rig:
         firmware: dict[str, Path] | None = None,
     ) -> None:
         if os.name != "posix":
-            raise UserError("The virtual testbed needs pseudo-terminals. On Windows, use WSL.")
+            raise UserError("Simulated boards need pseudo-terminals. On Windows, use WSL.")
         self.testbed = testbed
         self.runtime = runtime or find_runtime()
         self.keys = keys or {node.id: _test_key(node) for node in testbed.nodes}

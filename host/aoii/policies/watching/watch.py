@@ -1,4 +1,10 @@
-"""The learner of mode `watch`."""
+"""The learner of mode `watch`.
+
+Blips give the lengths of stretches below the patience, and cut stretches those above it, so no
+patience has to be tried to be judged. A report that is heard twice has the same serial, and its
+summary counts once. A host that restarts from an old snapshot may drop one summary, or put it down
+to the wrong state. The success is learned from the reports' tries, unless it is given.
+"""
 
 from dataclasses import asdict, dataclass
 from math import sqrt
