@@ -161,7 +161,8 @@ def as_voltages(case: Case) -> Case:
     """The recording in whole millivolts, stretched over the range of an ADC pin."""
     least = np.nanmin(case.values, axis=0)
     gains = 3000 / (np.nanmax(case.values, axis=0) - least)
-    tolerances = tuple(np.floor(gains * case.tolerances).tolist())
+    # Rounded up, or a step of just the tolerance would count as wrong.
+    tolerances = tuple(np.ceil(gains * case.tolerances).tolist())
     return case._replace(values=np.round((case.values - least) * gains), tolerances=tolerances)
 
 
