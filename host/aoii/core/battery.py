@@ -9,12 +9,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from statistics import median
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from aoii.config.spec import Battery, NodeSpec
 from aoii.core import energy
 from aoii.core.energy import BATTERY_MAH, Hardware, Usage, mean_current_ma
-from aoii.core.events import Contact, Polled, Reported
+from aoii.core.events import Contact, ContactKind, Reported
 from aoii.durations import DAY_MS
 from aoii.policies.interface import Learner
 from aoii.policies.registry import split_policy
@@ -46,14 +46,12 @@ _LONGEST_WAIT_MS = 7 * DAY_MS
 # The share of its days below which a battery is said to fall short, and above which that is over.
 _SHORT, _SUFFICIENT = 0.95, 1.0
 
-Way = Literal["poll", "appointment", "report"]
-
 
 class Visit(NamedTuple):
     """What a gauge needs to know of a contact."""
 
     slot: int
-    way: Way
+    kind: ContactKind
     answered: bool
     threshold: int | None
     awake_ms: int | None
@@ -121,7 +119,7 @@ class Gauge:
     def add(self, visit: Visit) -> bool:
         """Counts the time up to this contact. Says whether it shows the battery to be new."""
         tally, before = self.tally, self.last_heard
-        if visit.way != "report":
+        if visit.kind != "report":
             kept = 1 - 1 / _MEMORY_CONTACTS
             tally.contacts = tally.contacts * kept + 1
             tally.misses = tally.misses * kept + (not visit.answered)
@@ -144,7 +142,7 @@ class Gauge:
         """The mean current that this node would draw if it were polled this often."""
         tally, last = self.tally, self.last_heard
         hardware, slot_ms, rate = self._hardware, self._slot_ms, self._slot_ms / wait_ms
-        if last and last.way == "poll":
+        if last and last.kind == "poll":
             success = self._success("poll")
             usage = energy.polled_usage(hardware, slot_ms, rate, success, last.idle_turns)
         else:
@@ -164,25 +162,25 @@ class Gauge:
         tally = self.tally
         return tally.recent_closed_ms / tally.recent_ms if tally.recent_ms else 0.5
 
-    def _success(self, way: Way) -> float:
+    def _success(self, kind: ContactKind) -> float:
         """The chance that one try is answered, by the share of contacts that were missed."""
         tally, tries = self.tally, TRIES_PER_WAKE
         # An appointment is missed only if the host hears none of its tries.
-        prior = 1 - _PRIOR_SUCCESS if way == "poll" else (1 - _PRIOR_SUCCESS**0.5) ** tries
+        prior = 1 - _PRIOR_SUCCESS if kind == "poll" else (1 - _PRIOR_SUCCESS**0.5) ** tries
         missed = (tally.misses + prior * _PRIOR_CONTACTS) / (tally.contacts + _PRIOR_CONTACTS)
-        return 1 - missed if way == "poll" else float((1 - missed ** (1 / tries)) ** 2)
+        return 1 - missed if kind == "poll" else float((1 - missed ** (1 / tries)) ** 2)
 
     def _usage(self, before: Visit, visit: Visit) -> Usage:
         """Where the time went between two contacts in which the node was heard."""
         hardware, slot_ms = self._hardware, self._slot_ms
         slots = max(visit.slot - before.slot, 0)
         rate = 1 / max(slots, 1)
-        if visit.way == "poll":
+        if visit.kind == "poll":
             success = self._success("poll")
             usage = energy.polled_usage(
                 hardware, slot_ms, min(rate / success, 1), success, before.idle_turns
             )
-        elif visit.way == "appointment":
+        elif visit.kind == "appointment":
             usage = self._appointment_usage(before, visit, rate)
         elif hardware.wakes_on_pins and self.tally.is_timed:
             usage = energy.pin_usage(hardware, slot_ms, rate, _PRIOR_SUCCESS)
@@ -207,7 +205,7 @@ class Gauge:
         in_vain = energy.outage_usage(hardware)
         # No misses are on record for the time in which the monitor was not running.
         booked_slots = (1 + (before.threshold or 0)) * (1 + WORST_CLOCK_PPM / 1e6)
-        late_slots = visit.slot - before.slot - booked_slots if before.way == "appointment" else 0
+        late_slots = visit.slot - before.slot - booked_slots if before.kind == "appointment" else 0
         wakes = max(self._misses, late_slots // longest_backoff_slots(slot_ms))
         if visit.awake_ms is not None:
             wakes = min(wakes, visit.awake_ms // in_vain.awake_ms)
@@ -300,7 +298,7 @@ class Steward:
         if self._node.is_wired:
             return
         visit = self._visit(contact)
-        if visit.way == "poll" and visit.threshold and self._hardware.sleep != "never":
+        if visit.kind == "poll" and visit.threshold and self._hardware.sleep != "never":
             idle_turns = max(visit.threshold - learner.least_threshold(visit.slot), 0)
             # A Sync in the first of them lengthens the lease, if they would be many.
             visit = visit._replace(
@@ -313,12 +311,9 @@ class Steward:
             yield from self._outlook(self._days, isinstance(contact, Reported))
 
     def _visit(self, contact: Contact) -> Visit:
-        way: Way = "report"
-        if isinstance(contact, Polled):
-            way = "appointment" if contact.is_appointment else "poll"
         return Visit(
             contact.slot,
-            way,
+            contact.kind,
             contact.answered,
             contact.threshold,
             contact.awake_ms,

@@ -2,10 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 from aoii.config.spec import NodeSpec
 from aoii.core.readings import Reading
 from aoii.policies.interface import Probe, Reply
+
+ContactKind = Literal["poll", "appointment", "report"]
+
+
+def outcome_of(reading: Reading | None) -> str:
+    """What came of a contact, in the word that logs, exports and metrics have for it."""
+    if reading is None:
+        return "lost"
+    return "reading" if reading.has_value else "sensor_fault"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +44,10 @@ class Contact:
     """What the monitor then chose: the slots with no poll that follow, or a watcher's patience."""
 
     @property
+    def kind(self) -> ContactKind:
+        raise NotImplementedError
+
+    @property
     def answered(self) -> bool:
         return self.reading is not None
 
@@ -59,6 +73,10 @@ class Polled(Contact):
     round_trip_ms: float | None = None
 
     @property
+    def kind(self) -> ContactKind:
+        return "appointment" if self.is_appointment else "poll"
+
+    @property
     def reply(self) -> Reply | None:
         """What the node's policy is told."""
         if self.node.followed is not None:
@@ -75,6 +93,10 @@ class Reported(Contact):
     summary: int
     label: int | None = None
     """What a node with no followed state watches in its place. See `aoii_protocol.watch`."""
+
+    @property
+    def kind(self) -> ContactKind:
+        return "report"
 
     @property
     def watched_state(self) -> int | None:

@@ -358,7 +358,7 @@ class Session:
     def resume(self) -> None:
         """Takes note that the estimate has been brought back from an earlier run."""
         last, self._stored_reading = self.estimate.last, self.estimate.last_reading
-        was_booked = isinstance(last, Polled) and last.is_appointment
+        was_booked = last and last.kind == "appointment"
         worrying = _MISSED_APPOINTMENTS_TO_WORRY if was_booked else _MISSES_TO_WORRY
         if self.estimate.misses >= worrying:
             self.trouble = SILENT

@@ -14,8 +14,10 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple, TextIO
 
 from aoii.config.values import ValueSpec
+from aoii.core.events import outcome_of
 from aoii.errors import UserError
 from aoii.store.history import History, Run, Series
+from aoii.store.schema import CONTACT_KIND
 from aoii.store.store import stored_reading
 
 Row = Sequence[Any]
@@ -100,8 +102,7 @@ def _contact_rows(
     wanted = [places.get("state", series.followed), *map(places.get, names)]
     contacts = history.contacts(
         series,
-        "node_run, unix_ms, answered, state, reading, CASE WHEN summary NOT NULL THEN 'report' "
-        "WHEN appointment THEN 'appointment' ELSE 'poll' END, expected_aoii, threshold, "
+        f"node_run, unix_ms, answered, state, reading, {CONTACT_KIND}, expected_aoii, threshold, "
         "slot, rssi_dbm, snr_db, battery_mv / 1000.0",
     )
     for row, unix_ms, answered, state, entries, kind, expected, threshold, *figures in contacts:
@@ -115,7 +116,7 @@ def _contact_rows(
         )
         details: Row = ()
         if not only_readings:
-            outcome = "reading" if has_value else "sensor_fault" if answered else "lost"
+            outcome = outcome_of(reading)
             faults = zip(series.values, reading.faults, strict=True) if reading else ()
             said = "; ".join(f"{value.name}: {fault}" for value, fault in faults if fault)
             details = row and part.runs[row].id, kind, outcome, as_text(said), expected, threshold

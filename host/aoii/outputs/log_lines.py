@@ -9,7 +9,7 @@ import click
 from rich.console import Console
 
 from aoii.config.spec import NodeSpec, Testbed
-from aoii.core.events import Contact, Event, Notice, Reported
+from aoii.core.events import Contact, Event, Notice, Reported, outcome_of
 from aoii.core.readings import Values
 from aoii.durations import format_duration
 from aoii.service.service import Options, Output
@@ -81,8 +81,7 @@ def json_line(event: Event, **marks: bool) -> str:
     if isinstance(event, Notice):
         notice = {"subject": event.subject, "text": event.text, "trouble": event.is_trouble}
         return json.dumps({"event": "notice", "time": utc_text(event.unix_ms), **notice, **marks})
-    kind = "reading" if event.has_value else "sensor_fault" if event.answered else "lost"
-    return json.dumps({"event": kind, **contact_fields(event), **marks})
+    return json.dumps({"event": outcome_of(event.reading), **contact_fields(event), **marks})
 
 
 def contact_fields(contact: Contact) -> dict[str, Any]:

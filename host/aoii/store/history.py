@@ -17,7 +17,14 @@ from aoii.core.energy import Hardware
 from aoii.core.events import Notice
 from aoii.errors import UserError, suggest
 from aoii.model.scoring import aoii_by_slot, is_wrong
-from aoii.store.schema import TRUTH_SLOTS, check_version, explained, is_simulated, open_for_reading
+from aoii.store.schema import (
+    CONTACT_KIND,
+    TRUTH_SLOTS,
+    check_version,
+    explained,
+    is_simulated,
+    open_for_reading,
+)
 from aoii.store.store import stored_reading, stored_tally
 
 ALL_SLOTS = range(-(1 << 62), 1 << 62)
@@ -195,8 +202,7 @@ class History:
             return tally
         gauge = Gauge(series.hardware, series.slot_ms)
         rows = self._database.execute(
-            "SELECT slot, CASE WHEN summary NOT NULL THEN 'report' WHEN appointment THEN "
-            "'appointment' ELSE 'poll' END, answered, threshold, awake_ms, battery_mv "
+            f"SELECT slot, {CONTACT_KIND}, answered, threshold, awake_ms, battery_mv "
             "FROM contacts WHERE series = ? ORDER BY slot DESC, serial DESC LIMIT ?",
             (series.id, most_contacts if series.hardware.radio else 0),
         )

@@ -9,6 +9,10 @@ from aoii.errors import UserError
 
 VERSION = 2
 TRUTH_SLOTS = 512
+CONTACT_KIND = (
+    "CASE WHEN summary NOT NULL THEN 'report' WHEN appointment THEN 'appointment' ELSE 'poll' END"
+)
+"""A contact's `kind`, to select as if it were a column."""
 _APPLICATION_ID = int.from_bytes(b"AoII")
 
 _CONTACTS = """

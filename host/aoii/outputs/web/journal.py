@@ -4,7 +4,7 @@ import threading
 from collections import Counter, deque
 from pathlib import Path
 
-from aoii.core.events import Event, Notice, Polled
+from aoii.core.events import Event, Notice, outcome_of
 from aoii.store.history import read_history
 
 _MOST_NOTICES = 1000
@@ -29,11 +29,7 @@ class Journal:
             if isinstance(event, Notice):
                 self._notices.appendleft(event)
                 return
-            kind = "report"
-            if isinstance(event, Polled):
-                kind = "appointment" if event.is_appointment else "poll"
-            outcome = "reading" if event.has_value else "sensor_fault" if event.answered else "lost"
-            self._contacts[event.node.name, kind, outcome] += 1
+            self._contacts[event.node.name, event.kind, outcome_of(event.reading)] += 1
 
     def notices(self, most: int, subject: str | None = None) -> list[Notice]:
         """The latest come first."""
