@@ -4,8 +4,9 @@ import re
 
 from aoii.errors import UserError
 
-DAY_MS = 86_400_000
-_UNIT_MS = {"ms": 1, "s": 1000, "min": 60_000, "h": 3_600_000, "d": DAY_MS}
+HOUR_MS = 3_600_000
+DAY_MS = 24 * HOUR_MS
+_UNIT_MS = {"ms": 1, "s": 1000, "min": 60_000, "h": HOUR_MS, "d": DAY_MS}
 _DURATION = re.compile(r"\s*([0-9]{1,12}(?:\.[0-9]+)?)\s*(ms|s|min|h|d)\s*")
 
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 import pytest
 
 from aoii.config.file import parse_testbed
-from aoii.core.battery import Gauge, Steward, Visit
+from aoii.core.battery import Steward
 from aoii.core.energy import Hardware
 from aoii.core.events import Polled
+from aoii.core.gauge import Gauge, Tally, Visit
 from aoii.core.learner import make_node_learner
 from aoii.core.readings import Reading
 from aoii.store.history import read_history
@@ -153,3 +154,22 @@ def test_going_back_to_earlier_settings_counts_no_time_twice(stage, tmp_path):
             node = {"sleep": "deep", "policy": "fixed", "period": 10, "states": states}
             played = stage({"door": node}, store, start_slot).play(200)
     assert 540 < played.sessions["door"].battery.gauge.tally.age_ms / SLOT_MS <= 600
+
+
+@pytest.mark.parametrize(
+    ("tally", "level", "is_low"),
+    [
+        ({}, None, None),
+        ({"voltages_mv": [300]}, None, None),
+        ({"voltages_mv": [4200]}, 1, False),
+        ({"voltages_mv": [3850, 3100, 3850]}, 0.6, False),
+        ({"voltages_mv": [3450]}, 0.05, True),
+        ({"mah": 1000, "used_mah": 250, "voltages_mv": [4200]}, 0.75, False),
+        ({"mah": 1000, "used_mah": 250, "voltages_mv": [3400]}, 0.75, True),
+        ({"mah": 1000, "used_mah": 1200}, 0, True),
+        ({"mah": 1000, "recent_ms": 3_600_000, "recent_mah": 40}, 1, True),
+    ],
+)
+def test_the_battery_goes_by_its_charge_or_else_its_voltage(tally, level, is_low):
+    assert Tally(**tally).level == pytest.approx(level)
+    assert Tally(**tally).is_low is is_low

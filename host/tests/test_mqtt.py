@@ -14,8 +14,6 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from aoii.core.battery import Tally
-from aoii.core.battery_level import battery_level, is_battery_low
 from aoii.core.states import SILENT
 from aoii.errors import UserError
 from aoii.outputs.mqtt import Publisher, connection
@@ -253,25 +251,6 @@ def test_no_two_names_have_one_key():
     keys = {key_of(name) for name in names}
     assert len(keys) == len(names)
     assert all(re.fullmatch(r"[\w-]+", key, re.ASCII) for key in keys)
-
-
-@pytest.mark.parametrize(
-    ("tally", "level", "is_low"),
-    [
-        ({}, None, None),
-        ({"voltages_mv": [300]}, None, None),
-        ({"voltages_mv": [4200]}, 1, False),
-        ({"voltages_mv": [3850, 3100, 3850]}, 0.6, False),
-        ({"voltages_mv": [3450]}, 0.05, True),
-        ({"mah": 1000, "used_mah": 250, "voltages_mv": [4200]}, 0.75, False),
-        ({"mah": 1000, "used_mah": 250, "voltages_mv": [3400]}, 0.75, True),
-        ({"mah": 1000, "used_mah": 1200}, 0, True),
-        ({"mah": 1000, "recent_ms": 3_600_000, "recent_mah": 40}, 1, True),
-    ],
-)
-def test_the_battery_goes_by_its_charge_or_else_its_voltage(tally, level, is_low):
-    assert battery_level(Tally(**tally)) == pytest.approx(level)
-    assert is_battery_low(Tally(**tally)) is is_low
 
 
 def test_a_broker_that_comes_late_gets_the_present_picture(broker, barn, caplog, eventually):

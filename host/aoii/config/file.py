@@ -15,7 +15,7 @@ from aoii.config.spec import Battery, GatewaySpec, NodeSpec, Testbed
 from aoii.config.table import Table, read_table
 from aoii.config.timetable import shortest_slot_ms
 from aoii.config.web import read_web
-from aoii.durations import format_duration
+from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError
 from aoii.model.parameters import Range
 from aoii_protocol.frames import MAX_NODE, Change, Sample
@@ -24,7 +24,7 @@ from aoii_protocol.packets import MAX_PACKET_BYTES, packet_bytes
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-LONGEST_SLOT_MS = 86_400_000
+LONGEST_SLOT_MS = DAY_MS
 _PORT_KEYS = ("port", "latency")
 _NODE_KEYS = ("id", "board", "gateway", "states", "source", "sensors", "sleep", "weight")
 _POWER_KEYS = ("every_change", "battery", "sleep_ma")

@@ -14,6 +14,7 @@ from aoii.config.bytecode import MAIN
 from aoii.config.radio import Radio
 from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.config.user_code import read_user_code
+from aoii.durations import DAY_MS
 from aoii.errors import UserError
 from aoii_protocol.frames import BOOT_BYTES, MAX_STATES
 from aoii_protocol.packets import check_of
@@ -151,7 +152,7 @@ def tuning(node: NodeSpec) -> bytes:
 
 def _watchdog_ms(slot_ms: int) -> int:
     # Long, since a board must wake to feed it.
-    return min(max(10 * slot_ms, 120_000), 86_400_000)
+    return min(max(10 * slot_ms, 120_000), DAY_MS)
 
 
 def _gateway_settings(gateway: GatewaySpec, slot_ms: int) -> dict[str, Any]:

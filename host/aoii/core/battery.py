@@ -1,251 +1,30 @@
-"""A node's battery: the charge that its contacts show it has used, and a budget to make it last.
-
-A `Gauge` prices the time between each two contacts by the energy model. Where the node says how
-long it was awake, that takes the place of the model's guess. The voltage serves only to notice
-a new battery, since it says little about the charge that is left.
-"""
+"""Steers a node's learner so that its battery lasts the days that the testbed file asks for."""
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from statistics import median
-from typing import NamedTuple
+from dataclasses import replace
 
 from aoii.config.spec import Battery, NodeSpec
 from aoii.core import energy
-from aoii.core.energy import BATTERY_MAH, Hardware, Usage, mean_current_ma
-from aoii.core.events import Contact, ContactKind, Reported
-from aoii.durations import DAY_MS
+from aoii.core.energy import Hardware, Usage, mean_current_ma
+from aoii.core.events import Contact, Reported
+from aoii.core.gauge import Gauge, Tally, Visit
+from aoii.core.turns import LONGEST_WAIT_MS
+from aoii.durations import DAY_MS, HOUR_MS
 from aoii.policies.interface import Learner
 from aoii.policies.registry import split_policy
 from aoii_protocol.timing import (
     IDLE_TURNS_WORTH_A_SYNC,
-    STAY_AWAKE_MS,
-    TRIES_PER_WAKE,
-    WORST_CLOCK_PPM,
-    longest_backoff_slots,
 )
 
-_HOUR_MS = 3_600_000
-# Long enough to even out weekends, and short enough to follow the seasons.
-_MEMORY_MS = 14 * DAY_MS
-_MEMORY_CONTACTS = 500
-# An ordinary link, and how many contacts that guess is worth.
-_PRIOR_SUCCESS = 0.85
-_PRIOR_CONTACTS = 50
-# A voltage this far above its lowest is no noise, and no warm afternoon either.
-_NEW_BATTERY_MV = 300
-_VOLTAGES_KEPT = 5
 # Steering aims this far past the days asked for, since to fall short is the worse mistake.
 _RESERVE = 1.03
 # A debt or a saving is spread over the days that are left, but over no less than this share of all.
 _LEAST_SPREAD = 0.05
 # However short its battery, a node is left this share of its resting current to be polled with.
 _LEAST_POLLING_SHARE = 0.1
-_LONGEST_WAIT_MS = 7 * DAY_MS
 # The share of its days below which a battery is said to fall short, and above which that is over.
 _SHORT, _SUFFICIENT = 0.95, 1.0
-
-
-class Visit(NamedTuple):
-    """What a gauge needs to know of a contact."""
-
-    slot: int
-    kind: ContactKind
-    answered: bool
-    threshold: int | None
-    awake_ms: int | None
-    battery_mv: int | None
-    closed_share: float = 0.5
-    idle_turns: int = 3
-    """The turns from the end of its lease to the next poll. This many is usual."""
-
-
-@dataclass
-class Tally:
-    """All that a gauge has added up. It is plain data, so that a store can keep it."""
-
-    mah: float | None = None
-    """The capacity that the testbed file gave, if it did."""
-    age_ms: float = 0
-    used_mah: float = 0
-    # The sums from here on fade, so that they tell of the recent past.
-    recent_ms: float = 0
-    recent_mah: float = 0
-    recent_closed_ms: float = 0
-    contacts: float = 0
-    misses: float = 0
-    timed_appointments: float = 0
-    timed_awake_ms: float = 0
-    voltages_mv: list[int] = field(default_factory=list)
-    voltage_due_ms: float = 0
-    lowest_mv: float | None = None
-    is_timed: bool = False
-    """Whether the node says how long it is awake, as firmware 0.1 does not."""
-
-    def start_battery(self) -> None:
-        self.age_ms = self.used_mah = self.voltage_due_ms = 0
-        self.voltages_mv, self.lowest_mv = [], None
-
-    @property
-    def current_ma(self) -> float | None:
-        """The mean current of late."""
-        return self.recent_mah * _HOUR_MS / self.recent_ms if self.recent_ms else None
-
-    @property
-    def life_days(self) -> float | None:
-        """How long a full battery lasts at that current: its own, or else one of 1,000 mAh."""
-        return self.current_ma and energy.battery_days(self.current_ma, self.mah or BATTERY_MAH)
-
-    @property
-    def days_left(self) -> float | None:
-        """How much longer the battery lasts at that current, if its capacity is known."""
-        if not (self.mah and self.current_ma):
-            return None
-        return energy.battery_days(self.current_ma, max(self.mah - self.used_mah, 0))
-
-
-class Gauge:
-    """Estimates one radio node's use of charge from its contacts."""
-
-    def __init__(self, hardware: Hardware, slot_ms: int, mah: float | None = None) -> None:
-        self.tally = Tally(mah)
-        self.last_heard: Visit | None = None
-        self._hardware = hardware
-        self._slot_ms = slot_ms
-        self._misses = 0
-        self._joined_slot = -math.inf
-
-    def add(self, visit: Visit) -> bool:
-        """Counts the time up to this contact. Says whether it shows the battery to be new."""
-        tally, before = self.tally, self.last_heard
-        if visit.kind != "report":
-            kept = 1 - 1 / _MEMORY_CONTACTS
-            tally.contacts = tally.contacts * kept + 1
-            tally.misses = tally.misses * kept + (not visit.answered)
-        if not visit.answered:
-            self._misses += 1
-            return False
-        tally.is_timed |= visit.awake_ms is not None
-        if before:
-            # The minute awake after power-on uses charge, but says nothing of the current to come.
-            is_starting = (before.slot - self._joined_slot) * self._slot_ms < STAY_AWAKE_MS
-            usual = self._usage(before, visit._replace(awake_ms=None) if is_starting else visit)
-            used = self._as_timed(usual, visit)
-            self._spend(used, usual if is_starting else used, before.closed_share)
-        if visit.awake_ms is None:  # as in the first contact after a join
-            self._joined_slot = visit.slot
-        self.last_heard, self._misses = visit, 0
-        return self._note_voltage(visit.battery_mv)
-
-    def current_at(self, wait_ms: float) -> float:
-        """The mean current that this node would draw if it were polled this often."""
-        tally, last = self.tally, self.last_heard
-        hardware, slot_ms, rate = self._hardware, self._slot_ms, self._slot_ms / wait_ms
-        if last and last.kind == "poll":
-            success = self._success("poll")
-            usage = energy.polled_usage(hardware, slot_ms, rate, success, last.idle_turns)
-        else:
-            timed = tally.timed_appointments
-            awake_ms = tally.timed_awake_ms / timed if timed else None
-            success = self._success("appointment")
-            usage = energy.appointment_usage(hardware, slot_ms, rate, success, awake_ms)
-        return mean_current_ma(hardware, usage, self._closed_share)
-
-    @property
-    def resting_ma(self) -> float:
-        """The current that no rate of polls can go below."""
-        return self.current_at(1000 * DAY_MS)
-
-    @property
-    def _closed_share(self) -> float:
-        tally = self.tally
-        return tally.recent_closed_ms / tally.recent_ms if tally.recent_ms else 0.5
-
-    def _success(self, kind: ContactKind) -> float:
-        """The chance that one try is answered, by the share of contacts that were missed."""
-        tally, tries = self.tally, TRIES_PER_WAKE
-        # An appointment is missed only if the host hears none of its tries.
-        prior = 1 - _PRIOR_SUCCESS if kind == "poll" else (1 - _PRIOR_SUCCESS**0.5) ** tries
-        missed = (tally.misses + prior * _PRIOR_CONTACTS) / (tally.contacts + _PRIOR_CONTACTS)
-        return 1 - missed if kind == "poll" else float((1 - missed ** (1 / tries)) ** 2)
-
-    def _usage(self, before: Visit, visit: Visit) -> Usage:
-        """Where the time went between two contacts in which the node was heard."""
-        hardware, slot_ms = self._hardware, self._slot_ms
-        slots = max(visit.slot - before.slot, 0)
-        rate = 1 / max(slots, 1)
-        if visit.kind == "poll":
-            success = self._success("poll")
-            usage = energy.polled_usage(
-                hardware, slot_ms, min(rate / success, 1), success, before.idle_turns
-            )
-        elif visit.kind == "appointment":
-            usage = self._appointment_usage(before, visit, rate)
-        elif hardware.wakes_on_pins and self.tally.is_timed:
-            usage = energy.pin_usage(hardware, slot_ms, rate, _PRIOR_SUCCESS)
-        else:
-            tries = min(rate / _PRIOR_SUCCESS, 1)
-            usage = energy.watching_usage(hardware, slot_ms, tries, _PRIOR_SUCCESS)
-        usage = usage.times(max(slots, 1) * slot_ms / usage.total_ms)
-        # A second report in a slot takes charge, but no time.
-        return usage._replace(total_ms=slots * slot_ms or 1)
-
-    def _as_timed(self, usage: Usage, visit: Visit) -> Usage:
-        """The usage with the time that the node says it was awake, if it says so."""
-        # The node's count wraps round within two hours, which a node that never sleeps outlasts.
-        if visit.awake_ms is None or self._hardware.sleep == "never":
-            return usage
-        return usage._replace(awake_ms=visit.awake_ms)
-
-    def _appointment_usage(self, before: Visit, visit: Visit, rate: float) -> Usage:
-        """The wake that was heard, and those before it in which the node tried in vain."""
-        hardware, slot_ms, tally = self._hardware, self._slot_ms, self.tally
-        usage = energy.appointment_usage(hardware, slot_ms, rate, self._success("appointment"))
-        in_vain = energy.outage_usage(hardware)
-        # No misses are on record for the time in which the monitor was not running.
-        booked_slots = (1 + (before.threshold or 0)) * (1 + WORST_CLOCK_PPM / 1e6)
-        late_slots = visit.slot - before.slot - booked_slots if before.kind == "appointment" else 0
-        wakes = max(self._misses, late_slots // longest_backoff_slots(slot_ms))
-        if visit.awake_ms is not None:
-            wakes = min(wakes, visit.awake_ms // in_vain.awake_ms)
-            # One long wake, such as that of a tuning, is not what a poll costs.
-            if not wakes and visit.awake_ms < 10 * usage.awake_ms:
-                kept = 1 - 1 / _MEMORY_CONTACTS
-                tally.timed_appointments = tally.timed_appointments * kept + 1
-                tally.timed_awake_ms = tally.timed_awake_ms * kept + visit.awake_ms
-        return usage.plus(in_vain.times(wakes))
-
-    def _spend(self, used: Usage, usual: Usage, closed_share: float) -> None:
-        """Takes `used` from the battery, and counts `usual` towards the recent current."""
-        tally, span_ms = self.tally, used.total_ms
-        used_mah, usual_mah = (
-            mean_current_ma(self._hardware, usage, closed_share) * span_ms / _HOUR_MS
-            for usage in (used, usual)
-        )
-        tally.age_ms += span_ms
-        tally.used_mah += used_mah
-        kept = math.exp(-span_ms / _MEMORY_MS)
-        tally.recent_ms = tally.recent_ms * kept + span_ms
-        tally.recent_mah = tally.recent_mah * kept + usual_mah
-        tally.recent_closed_ms = tally.recent_closed_ms * kept + closed_share * span_ms
-
-    def _note_voltage(self, battery_mv: int | None) -> bool:
-        """Goes by the median of a few readings, so that a stray one neither resets nor arms it."""
-        tally = self.tally
-        # A node measures once an hour, and repeats that. Two readings within the hour are one.
-        if battery_mv is None or tally.age_ms < tally.voltage_due_ms:
-            return False
-        tally.voltage_due_ms = tally.age_ms + _HOUR_MS
-        tally.voltages_mv = [*tally.voltages_mv, battery_mv][-_VOLTAGES_KEPT:]
-        if len(tally.voltages_mv) < _VOLTAGES_KEPT:
-            return False
-        level_mv = median(tally.voltages_mv)
-        tally.lowest_mv = min(tally.lowest_mv or level_mv, level_mv)
-        if level_mv < tally.lowest_mv + _NEW_BATTERY_MV:
-            return False
-        tally.start_battery()
-        return True
 
 
 class Steward:
@@ -257,7 +36,7 @@ class Steward:
         self._mah, self._days = node.battery or Battery(0)
         self.gauge = Gauge(self._hardware, slot_ms, self._mah or None)
         max_silence_ms = node.policy_options.get("max_silence", math.inf) * slot_ms
-        self._waits_ms = float(slot_ms), max(min(max_silence_ms, _LONGEST_WAIT_MS), slot_ms)
+        self._waits_ms = float(slot_ms), max(min(max_silence_ms, LONGEST_WAIT_MS), slot_ms)
         self._steered_ma: float | None = None
         self._falls_short = False
 
@@ -278,7 +57,7 @@ class Steward:
         tally, resting_ma = self.gauge.tally, self.gauge.resting_ma
         goal_ma = self._mah / (24 * self._days)
         allowed_ma, life_hours = goal_ma / _RESERVE, 24 * self._days * _RESERVE
-        age_hours = tally.age_ms / _HOUR_MS
+        age_hours = tally.age_ms / HOUR_MS
         if age_hours < life_hours:  # later, the battery has most likely been replaced unseen
             saved_mah = allowed_ma * age_hours - tally.used_mah
             allowed_ma += saved_mah / max(life_hours - age_hours, _LEAST_SPREAD * life_hours)

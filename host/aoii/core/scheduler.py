@@ -12,6 +12,7 @@ from itertools import takewhile
 from aoii.config.spec import GatewaySpec
 from aoii.core.session import Session
 from aoii.core.states import Action, State
+from aoii.durations import HOUR_MS
 from aoii_protocol.frames import MAX_LEASE_SLOTS, Appointment, Join, Poll, Sync, Tune, Watch
 from aoii_protocol.packets import packet_bytes
 from aoii_protocol.timing import WAITING_TURNS
@@ -56,7 +57,7 @@ class Scheduler:
         duty = gateway.radio.duty_permille / 1000 if gateway.radio else 1
         self._credit_per_slot_ms = _EVEN_SHARE * duty * slot_ms
         self._most_credit_ms = max(
-            _BURST_SHARE * duty * 3_600_000, self._credit_per_slot_ms, *self._airtime_ms.values()
+            _BURST_SHARE * duty * HOUR_MS, self._credit_per_slot_ms, *self._airtime_ms.values()
         )
         self._credit_ms = self._most_credit_ms
         self._polls_since_join = _POLLS_PER_JOIN

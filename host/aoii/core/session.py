@@ -35,8 +35,7 @@ from aoii.core.states import (
     Trouble,
 )
 from aoii.core.truth import ChainHistory
-from aoii.core.turns import HEARTBEAT_GRACE_SLOTS, WORST_CLOCK, Turns
-from aoii.durations import DAY_MS
+from aoii.core.turns import HEARTBEAT_GRACE_SLOTS, LONGEST_WAIT_MS, WORST_CLOCK, Turns
 from aoii.policies.interface import STOP_WATCHING
 from aoii_protocol import frames
 from aoii_protocol.packets import kind_of
@@ -61,8 +60,6 @@ _MISSES_BEFORE_REJOINING = 32
 # An order is answered by the node's first report or sample, which it tries again if it must.
 _ORDER_GAP_SLOTS = 3
 _ORDERS_BEFORE_REJOINING = 8
-# Even a node that is not worth polling keeps an appointment this often, and shows that it lives.
-_LONGEST_WAIT_MS = 7 * DAY_MS
 
 
 class Request(NamedTuple):
@@ -564,7 +561,7 @@ class Session:
         if learner.watching:
             self._fire(Trigger.CALL)
             return poll
-        longest_slots = max(_LONGEST_WAIT_MS // self._slots.slot_ms, 1)
+        longest_slots = max(LONGEST_WAIT_MS // self._slots.slot_ms, 1)
         # Its policy takes a failed sensor for a lost poll, and would try again at once.
         least_slots = 1 if poll.reply else self._backoff_slots
         wanted_slot = learner.next_poll(slot + least_slots)

@@ -3,6 +3,7 @@
 from aoii.config.spec import NodeSpec
 from aoii.core.peer import Uplink
 from aoii.core.slots import Slots
+from aoii.durations import DAY_MS
 from aoii_protocol.frames import AGE_STEP_MS, Report
 from aoii_protocol.packets import MAX_PACKET_BYTES
 from aoii_protocol.timing import TRIES_PER_WAKE, TURN_MARGIN_MS, WORST_CLOCK_PPM
@@ -10,6 +11,8 @@ from aoii_protocol.timing import TRIES_PER_WAKE, TURN_MARGIN_MS, WORST_CLOCK_PPM
 WORST_CLOCK = WORST_CLOCK_PPM / 1e6
 HEARTBEAT_GRACE_SLOTS = 16
 """Time for a heartbeat to be tried again and again."""
+LONGEST_WAIT_MS = 7 * DAY_MS
+"""Even a node that is not worth polling keeps an appointment this often, to show that it lives."""
 # A boot, and the waits between the tries of one wake.
 _WAKE_MS = 5000
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.core.events import Polled
+from aoii.core.gauge import LEAST_CELL_MV
 from aoii.core.states import SILENT, Action
 from aoii.devices.examination import Examination, examine, testbed_to_examine
 from aoii.devices.ports import gateway_port
@@ -127,8 +128,7 @@ def _node_finding(node: NodeSpec, examination: Examination) -> Finding:
         facts.append(f"but it {session.firmware.warning.removesuffix('.')}")
     if len(answered) < _POOR_DELIVERY * len(polls):
         problems.append(f"Many polls fail. {_POOR_LINK}")
-    # A board on USB with no cell fitted reads far lower than an empty one.
-    if 2500 < (last.battery_mv or 0) < _LOW_BATTERY_MV:
+    if LEAST_CELL_MV < (last.battery_mv or 0) < _LOW_BATTERY_MV:
         problems.append("Its battery is low.")
     if status and status.radio_faults:
         problems.append(f"Its radio has been reset {status.radio_faults} times: check its supply.")

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from aoii.durations import DAY_MS, format_duration
+from aoii.durations import DAY_MS, HOUR_MS, format_duration
 from aoii.errors import UserError
 from aoii.recordings.options import MAX_SLOTS
 
 _ROUND_SLOTS_MS = (
     *(1, 2, 5, 10, 20, 50, 100, 200, 500),
     *(count * unit_ms for unit_ms in (1000, 60_000) for count in (1, 2, 5, 10, 15, 30)),
-    *(count * 3_600_000 for count in (1, 2, 3, 6, 12, 24)),
+    *(count * HOUR_MS for count in (1, 2, 3, 6, 12, 24)),
 )
 # Stamps within this share of the spacing from where they were due count as on time.
 _JITTER = 0.1
@@ -84,5 +84,5 @@ def period_ms(steps_ms: NDArray[np.int64]) -> int | None:
     if len(on_time_ms) < 2 / 3 * len(steps_ms):
         return None
     mean_ms = float(on_time_ms.mean())
-    rounded = (round(mean_ms / unit) * unit for unit in (DAY_MS, 3_600_000, 60_000, 1000, 100))
+    rounded = (round(mean_ms / unit) * unit for unit in (DAY_MS, HOUR_MS, 60_000, 1000, 100))
     return next((ms for ms in rounded if abs(ms - mean_ms) <= 0.02 * mean_ms), round(mean_ms))

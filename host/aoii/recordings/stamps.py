@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aoii.durations import DAY_MS, parse_duration_ms
+from aoii.durations import DAY_MS, HOUR_MS, parse_duration_ms
 from aoii.errors import UserError
 from aoii.recordings.cells import is_number, pick, shapes_of
 from aoii.recordings.options import DateOrder, ReadOptions, TimeUnit
@@ -137,7 +137,7 @@ def _read_dates(
             zone_names.setdefault(found.zone_name, first_rows[code])
 
     half_ms = half_day_ms[group_of_row]
-    twelve_hour = ~np.isnan(half_ms) & (of_day_ms < _HALF_DAY_MS + 3_600_000)
+    twelve_hour = ~np.isnan(half_ms) & (of_day_ms < _HALF_DAY_MS + HOUR_MS)
     of_day_ms[twelve_hour] = of_day_ms[twelve_hour] % _HALF_DAY_MS + half_ms[twelve_hour]
     return Stamps(day_ms[group_of_row] + of_day_ms, offset_ms[group_of_row], zone_names)
 

@@ -7,14 +7,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from numpy.typing import NDArray
 
-from aoii.durations import DAY_MS
+from aoii.durations import DAY_MS, HOUR_MS
 from aoii.errors import UserError
 from aoii.recordings.rows import Rows
 from aoii.recordings.stamps import Stamps
 from aoii.recordings.wording import Account, Skip, counted
 
 _MINUTE_MS = 60_000
-_HOUR_MS = 3_600_000
 _REMEDY = "Name the clock's zone, as in --timezone Europe/Paris"
 _LONG_SILENCE_MS = 90 * DAY_MS
 _OTHER_ERA_MS = 5 * 365 * DAY_MS
@@ -66,14 +65,14 @@ def _refuse_clock_change(rows: Rows, own: NDArray[np.intp], clock_ms: NDArray[np
     """Stops at the end of summer time, where sorting would mix the two passes of an hour."""
     steps_ms = np.diff(clock_ms)
     # Hourly readings do not go back: one of their times comes twice.
-    hourly_repeat = (steps_ms == 0) & (np.roll(steps_ms, 1) == _HOUR_MS)
+    hourly_repeat = (steps_ms == 0) & (np.roll(steps_ms, 1) == HOUR_MS)
     backward = np.flatnonzero((steps_ms < 0) | hourly_repeat)
     if len(backward) > 2 + len(steps_ms) // 1000:
         return  # The rows are in no order, so a step back means nothing.
     for step in backward.tolist():
-        landing = wall_time(clock_ms[step + 1] + _HOUR_MS)
+        landing = wall_time(clock_ms[step + 1] + HOUR_MS)
         usual_night = landing.weekday() == 6 and landing.hour <= 4
-        if usual_night and landing.month in (3, 4, 9, 10, 11) and steps_ms[step] >= -_HOUR_MS:
+        if usual_night and landing.month in (3, 4, 9, 10, 11) and steps_ms[step] >= -HOUR_MS:
             raise UserError(
                 f"The clock goes back at {rows.describe(int(own[step + 1]), rows.stamps)}, as at "
                 f"the end of summer time. {_REMEDY}, or take the times as they are with "

@@ -4,11 +4,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, replace
 
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
-from aoii.core.battery_level import battery_level, is_battery_low
 from aoii.core.events import Contact
 from aoii.core.readings import Values
 from aoii.core.session import Session
 from aoii.core.states import State, Trouble
+from aoii.durations import HOUR_MS
 from aoii.service.dispatcher import Dispatcher
 from aoii.service.monitor import Monitor
 from aoii.transport.gateway import Delivery
@@ -87,7 +87,7 @@ def status_of(monitor: Monitor, before: Status | None = None, news: Collection[s
 def _node_status(
     session: Session, monitor: Monitor, skew_ms: float, old: NodeStatus | None
 ) -> NodeStatus:
-    estimate, slot = session.estimate, monitor.slot
+    estimate, tally, slot = session.estimate, session.battery.gauge.tally, monitor.slot
     outlook = estimate.outlook(slot)
     next_slot = None if monitor.slots.origin_ms is None else session.next_contact_slot()
     is_same = old and old.last_heard is estimate.last_heard and old.misses == estimate.misses
@@ -107,10 +107,10 @@ def _node_status(
         is_to_watch=estimate.learner.watching,
         is_to_be_booked=session.speaks_first and not estimate.learner.watching,
         firmware=session.firmware and session.firmware.release,
-        current_ma=session.battery.gauge.tally.current_ma,
-        battery_days=session.battery.gauge.tally.days_left,
-        battery_level=battery_level(session.battery.gauge.tally),
-        is_battery_low=is_battery_low(session.battery.gauge.tally),
+        current_ma=tally.current_ma,
+        battery_days=tally.days_left,
+        battery_level=tally.level,
+        is_battery_low=tally.is_low,
         explanation=old.explanation if old else "",
     )
     if is_same:
@@ -127,6 +127,6 @@ def _gateway_status(dispatcher: Dispatcher, now_ms: float) -> GatewayStatus:
         gateway=gateway.spec,
         port=gateway.port.url,
         trouble=gateway.problem or trouble,
-        duty_used=gateway.ledger.used_ms(int(now_ms)) / 3_600_000,
+        duty_used=gateway.ledger.used_ms(int(now_ms)) / HOUR_MS,
         firmware=version_text(gateway.identity.firmware) if gateway.identity else None,
     )

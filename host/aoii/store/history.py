@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.config.values import ValueSpec, followed_among
-from aoii.core.battery import Gauge, Tally, Visit
 from aoii.core.energy import Hardware
 from aoii.core.events import Notice
+from aoii.core.gauge import Gauge, Tally, Visit
 from aoii.errors import UserError, suggest
 from aoii.model.scoring import aoii_by_slot, is_wrong
 from aoii.store.schema import (

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple, Self
 
 from aoii.config.settings import meaning_crc
 from aoii.config.spec import NodeSpec
-from aoii.core.battery import Tally
 from aoii.core.energy import Hardware
 from aoii.core.events import Contact, Notice, Polled, Reported
+from aoii.core.gauge import Tally
 from aoii.core.readings import FAILED, Reading
 from aoii.drafts import draft_of
 from aoii.errors import UserError

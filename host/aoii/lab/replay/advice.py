@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from aoii.config.file import parse_testbed
+from aoii.durations import HOUR_MS
 from aoii.errors import UserError
 from aoii.lab.demo import numbers_node
 from aoii.lab.replay.contest import Results
@@ -86,7 +87,7 @@ def toml(results: Results) -> str:
 
 def _duration(duration_ms: int) -> str:
     """The exact duration, in the largest unit that divides it."""
-    units = (("h", 3_600_000), ("min", 60_000), ("s", 1000), ("ms", 1))
+    units = (("h", HOUR_MS), ("min", 60_000), ("s", 1000), ("ms", 1))
     return next(f"{duration_ms // ms}{unit}" for unit, ms in units if duration_ms % ms == 0)
 
 

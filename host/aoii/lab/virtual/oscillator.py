@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 
+from aoii.durations import HOUR_MS
+
 WANDER = 0.0005
-_WANDER_PERIOD_MS = 2.3 * 3_600_000
+_WANDER_PERIOD_MS = 2.3 * HOUR_MS
 
 
 @dataclass(frozen=True)

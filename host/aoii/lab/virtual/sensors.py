@@ -14,6 +14,7 @@ from aoii.config.sensors import SensorSpec
 from aoii.config.settings import function_modules
 from aoii.config.spec import NodeSpec
 from aoii.config.values import ValueSpec
+from aoii.durations import HOUR_MS
 from aoii.errors import UserError, suggest
 from aoii.lab.virtual.agenda import Agenda
 from aoii.lab.virtual.chips import CHIPS, Chip, Dht22, Ds18b20, I2cChip, Ultrasonic, dallas_crc
@@ -21,7 +22,6 @@ from aoii.lab.virtual.chips import CHIPS, Chip, Dht22, Ds18b20, I2cChip, Ultraso
 Truth = Callable[[], float]
 ChipT = TypeVar("ChipT", bound=Chip)
 
-_HOUR_MS = 3_600_000
 # A usual value and its swing over a day, by device class.
 _USUAL = {
     "temperature": (21, 4),
@@ -331,13 +331,13 @@ def _plausible_path(sensor: SensorSpec, value: ValueSpec, seed: str) -> Callable
     ]
 
     def swing(at_ms: float) -> float:
-        hours = at_ms / _HOUR_MS
+        hours = at_ms / HOUR_MS
         return sum(size * math.sin(math.tau * hours / h + phase) for h, size, phase in waves) / 1.2
 
     if sensor.kind == "counter":
         per_pulse = sensor.settings["gain"] / GAIN_ONE / 10.0**value.decimals
         return lambda at_ms: (
-            per_pulse * int(at_ms / _HOUR_MS * 6 + 4 * (swing(at_ms) - swing(0)) / 3)
+            per_pulse * int(at_ms / HOUR_MS * 6 + 4 * (swing(at_ms) - swing(0)) / 3)
         )
     if sensor.kind == "pin":
         # In a quarter of all five-minute spells it is away from its first state.

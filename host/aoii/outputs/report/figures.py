@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii.config.values import ValueSpec
-from aoii.durations import DAY_MS, format_duration
+from aoii.durations import DAY_MS, HOUR_MS, format_duration
 from aoii.outputs.report import charts
 from aoii.outputs.report.charts import HEIGHT, Chart, Scale, Shape, Tick, TimeAxis
 from aoii.outputs.report.digest import Course, Digest, Floats, Points
@@ -17,7 +17,7 @@ from aoii.store.history import Series
 _COLOURS = 6  # the style sheet has a class for each
 _LARGEST_PRINTED_MATRIX = 6
 _MOST_DOTTED_READINGS = 150
-_UNITS_MS = (("d", DAY_MS), ("h", 3_600_000), ("min", 60_000), ("s", 1000))
+_UNITS_MS = (("d", DAY_MS), ("h", HOUR_MS), ("min", 60_000), ("s", 1000))
 
 
 class Matrix(NamedTuple):
