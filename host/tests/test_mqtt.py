@@ -14,7 +14,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from aoii.core.states import SILENT
+from aoii.core.troubles import SILENT
 from aoii.errors import UserError
 from aoii.outputs.mqtt import Publisher, connection
 from aoii.outputs.mqtt.topics import key_of

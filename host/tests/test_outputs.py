@@ -11,7 +11,7 @@ from rich.console import Console
 
 from aoii.cli.main import main
 from aoii.core.events import Notice
-from aoii.core.states import SILENT
+from aoii.core.troubles import SILENT
 from aoii.outputs.live_view import picture
 from aoii.outputs.log_lines import json_line, plain_line
 from aoii.outputs.web.journal import Journal

@@ -8,7 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aoii.core.states import SILENT, TRANSITIONS, Action, State
+from aoii.core.states import TRANSITIONS, Action, State
+from aoii.core.troubles import SILENT
 from aoii_protocol import frames
 from aoii_protocol.packets import kind_of
 from aoii_protocol.values import BAD_CHECKSUM, fault_code

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from aoii.config.spec import NodeSpec
 from aoii.core.readings import FAILED, Reading
 from aoii.core.slots import Now
-from aoii.core.states import SENSOR_FAULT, Trouble
 from aoii.policies.interface import Probe
 from aoii_protocol import values as codes
 from aoii_protocol.frames import AWAKE_STEP_MS, BATTERY_STEP_MV, Reply, Report, Sample
@@ -67,12 +66,3 @@ def probe_in(node: NodeSpec, reply: Reply, slot: int) -> Probe | None:
 def awake_ms_between(steps_before: int | None, steps: int) -> int | None:
     """How long a node was awake between two readings of its count, which wraps round."""
     return None if steps_before is None else (steps - steps_before) % _AWAKE_STEPS * AWAKE_STEP_MS
-
-
-def sensor_trouble(node: NodeSpec, reading: Reading) -> Trouble | None:
-    named = zip(node.values, reading.faults, strict=True)
-    faults = [f"{value.name}: {fault}" for value, fault in named if fault]
-    if not faults:
-        return None
-    reasons = "" if faults == [f"state: {FAILED}"] else f" ({'; '.join(faults)})"
-    return Trouble(SENSOR_FAULT, f"has a sensor fault{reasons}.", is_total=not reading.has_value)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from aoii.config.settings import source_crc, tuning, wiring_check
 from aoii.config.spec import NodeSpec
 from aoii.config.timetable import tuning_piece_bytes
-from aoii.core.states import FLASH_AGAIN, Trouble
+from aoii.core.troubles import FLASH_AGAIN, Trouble
 from aoii_protocol.frames import (
     GIVES_VITALS,
     KEEPS_APPOINTMENTS,

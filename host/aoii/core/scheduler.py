@@ -177,7 +177,7 @@ class Scheduler:
         )
         polls.sort(key=lambda claim: self._urgency(claim[0], slot), reverse=True)
         pressing = list(takewhile(lambda claim: claim[0].cannot_wait(slot), polls))
-        joins.sort(key=lambda claim: claim[0].join_slot)
+        joins.sort(key=lambda claim: claim[0].offers.next_slot)
         favoured = int(self._polls_since_join >= _POLLS_PER_JOIN)
         return [
             *pressing,

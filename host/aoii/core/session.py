@@ -10,7 +10,6 @@
 Events collect in `events`, for the driver to take.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
@@ -18,24 +17,23 @@ from typing import Any, NamedTuple, TypeVar
 from aoii.config.spec import NodeSpec
 from aoii.config.timetable import exchange_ms
 from aoii.core.battery import Steward
-from aoii.core.decoding import Heard, awake_ms_between, contact_fields, probe_in, sensor_trouble
+from aoii.core.decoding import Heard, awake_ms_between, contact_fields, probe_in
 from aoii.core.estimate import Estimate
 from aoii.core.events import Contact, Event, Notice, Polled, Reported
 from aoii.core.firmware import Expected, Firmware, Tuner, judge_firmware
 from aoii.core.peer import Caller, Peer, SessionKey, Uplink
-from aoii.core.slots import Now, Slots
-from aoii.core.states import (
-    SENSOR_FAULT,
-    SILENT,
-    TRANSITIONS,
-    WRONG_KEY,
-    Action,
-    State,
-    Trigger,
-    Trouble,
+from aoii.core.silence import (
+    MISSED_APPOINTMENTS_TO_WORRY,
+    MISSES_TO_WORRY,
+    JoinOffers,
+    StoredReading,
+    back_by_slot,
 )
+from aoii.core.slots import Now, Slots
+from aoii.core.states import TRANSITIONS, Action, State, Trigger
+from aoii.core.troubles import SENSOR_FAULT, SILENT, WRONG_KEY, Trouble, sensor_trouble
 from aoii.core.truth import ChainHistory
-from aoii.core.turns import HEARTBEAT_GRACE_SLOTS, LONGEST_WAIT_MS, WORST_CLOCK, Turns
+from aoii.core.turns import LONGEST_WAIT_MS, Turns
 from aoii.policies.interface import STOP_WATCHING
 from aoii_protocol import frames
 from aoii_protocol.packets import kind_of
@@ -50,16 +48,16 @@ from aoii_protocol.timing import (
 
 ContactT = TypeVar("ContactT", bound=Contact)
 
-_JOIN_GAP_GROWTH = 1.12
-# On a link that delivers half of its polls, ten fail in a row once in a thousand times.
-_MISSES_TO_WORRY = 10
-# An appointment has three tries, so three that are missed say as much.
-_MISSED_APPOINTMENTS_TO_WORRY = 3
 # A node that always listens never calls, so it is offered a new key after this many misses.
 _MISSES_BEFORE_REJOINING = 32
 # An order is answered by the node's first report or sample, which it tries again if it must.
 _ORDER_GAP_SLOTS = 3
 _ORDERS_BEFORE_REJOINING = 8
+_ANSWERS: dict[Action, type[frames.Frame]] = {
+    Action.POLL: frames.Reply,
+    Action.ASK_STATUS: frames.Status,
+    Action.ASK_VITALS: frames.Vitals,
+}
 
 
 class Request(NamedTuple):
@@ -105,25 +103,23 @@ class Session:
         """The least lease, wait or patience to give, which the scheduler raises when it must."""
         self.due_slot: int | None = 0
         """When the node is to be polled, or keeps its appointment, or owes a heartbeat."""
-        self.join_slot: float = 0
         self.battery = Steward(node, slots.slot_ms)
         self.battery.steer(estimate.learner)
         self._peer = Peer(node.id, node_key)
         self.expected = Expected.of(node)
         self._slots = slots
         self._backoff_slots = longest_backoff_slots(slots.slot_ms)
+        self.offers = JoinOffers(self._backoff_slots)
+        self._stored = StoredReading(node, self._backoff_slots)
         self._is_trusted = False  # whether readings under the present key mean what the file says
         self._is_hurried = True  # whether to poll at once, whatever the policy says
         self._listens_from_slot = 0
         self._excused_until_slot = 0  # it may be sleeping out the lease of a poll that seemed lost
-        self._failed_joins = self._unjoined_slot = self._orders = 0
+        self._orders = 0  # sent since the node last reported or kept an appointment
         self._tuner = Tuner(node, self.expected.tuning)
         self._waits_slots = (1, 1)  # the last two given, since the node may have missed the last
         self._answered: tuple[int, Contact] | None = None  # the last uplink's slot, and its contact
         self._awake_steps: int | None = None
-        self._stored_reading: Contact | None = None  # the last of an earlier run
-        self._first_slot = math.inf
-        self._unheard_slots = 0  # for how many the host has listened, up to the first join
         self._unreadable = (-1, 0)  # the last slot with such packets, and how many it had
 
     # Questions. None of these changes anything.
@@ -148,7 +144,7 @@ class Session:
         """What the host should begin in the node's turn in this slot."""
         key, state = self._peer.key, self.state
         if state is State.JOINING or not (key and key.covers(slot + 1)):
-            return Action.JOIN if slot >= self.join_slot else None
+            return Action.JOIN if slot >= self.offers.next_slot else None
         if state is State.TUNING:
             return Action.TUNE
         if state is State.WATCHING:
@@ -179,7 +175,7 @@ class Session:
             return False
         estimate = self.estimate
         may_have_answered = (
-            0 < estimate.misses <= _MISSES_TO_WORRY and slot - estimate.last_slot <= RETRY_TURNS
+            0 < estimate.misses <= MISSES_TO_WORRY and slot - estimate.last_slot <= RETRY_TURNS
         )
         waited_slots = slot - self._listens_from_slot
         return may_have_answered or WAITING_TURNS // 2 <= waited_slots < WAITING_TURNS
@@ -189,7 +185,7 @@ class Session:
         reading = self.estimate.last_reading
         if reading is None or (self.trouble and self.trouble.is_total):
             return False
-        return reading is not self._stored_reading or self._has_missed_nothing(slot)
+        return reading is not self._stored.contact or self._stored.stands(self.estimate.last, slot)
 
     def next_contact_slot(self) -> int | None:
         """When the node is next to be heard. None is never, or unknown."""
@@ -220,32 +216,12 @@ class Session:
         if self._slots.origin_ms is None:
             return None
 
-        frame: frames.Frame
-        answer: type[frames.Frame] | None = None
-        if action in (Action.POLL, Action.ASK_STATUS, Action.ASK_VITALS):
+        answer = _ANSWERS.get(action)
+        if answer:
             assert slot is not None
-            late_ms = min(max(round(now.ms - self.turns.start_ms(slot)), 0), 0xFFFF)
-            frame, answer = frames.AskStatus(0, late_ms), frames.Status
-            if action is Action.ASK_VITALS:
-                frame, answer = frames.AskVitals(0, late_ms), frames.Vitals
-            elif action is Action.POLL:
-                frame, answer = frames.Poll(self._lease_slots(slot), late_ms), frames.Reply
+            frame = self._question(action, now, slot)
         else:
-            is_booking = action is Action.ORDER and not self.estimate.learner.watching
-            if slot is None or action is Action.SYNC:
-                # An appointment in a turn that has begun is kept at once, in the same wake.
-                slot = self.turns.latest(now.ms) + (not is_booking)
-            # A node whose clock is ahead refuses a slot before the last that it was answered in.
-            slot = max(slot, key.first_slot, self._answered[0] + 1 if self._answered else 0)
-            # A node that missed its Book calls at once, and that stamp cannot be used again.
-            slot += is_booking and not key.can_seal(frames.Book, slot)
-            turn_in_ms = round(self.turns.start_ms(slot) - now.ms)
-            if is_booking:
-                frame = frames.Book(turn_in_ms)
-            elif action is Action.ORDER:
-                frame = frames.Watch(self.node.heartbeat_slots, turn_in_ms)
-            else:
-                frame = frames.Sync(max(self._idle_slots(slot), least_lease_slots), turn_in_ms)
+            frame, slot = self._instruction(action, key, now, slot, least_lease_slots)
         if not key.can_seal(type(frame), slot):
             return None
         stamp = key.stamp_for(slot)
@@ -269,7 +245,7 @@ class Session:
             if isinstance(frame, frames.Accept | frames.Welcome):
                 self._joined(frame, slot, now)
             else:
-                self._join_failed(slot)
+                self.offers.fail(slot, self.sleeps)
         elif isinstance(sent, frames.Tune):
             self._tuned(frame, slot, now)
         elif isinstance(sent, frames.AskStatus | frames.AskVitals):
@@ -305,7 +281,7 @@ class Session:
     def give_up(self) -> None:
         """Joins anew, at once."""
         self._fire(Trigger.GIVEN_UP)
-        self._failed_joins = self.join_slot = 0
+        self.offers.restart()
 
     # What the node begins
 
@@ -329,12 +305,11 @@ class Session:
             return Response()
         return self._take_uplink(key, uplink, heard, book)
 
-    # What follows from silence
+    # What follows from silence, and from a restart
 
     def tick(self, slot: int, now: Now, can_hear: bool = True) -> None:
         """Takes note that this slot has begun. A deaf gateway is not held against the node."""
-        self._first_slot = min(self._first_slot, slot)
-        self._unheard_slots += can_hear and self._peer.key is None
+        self._stored.tick(slot, is_awaited=can_hear and self._peer.key is None)
         while self.state is State.BOOKED and self._is_overdue(slot):
             assert self.due_slot is not None
             missed_slot, misses = self.due_slot, self.estimate.misses + 1
@@ -346,7 +321,7 @@ class Session:
             missed = Polled(node=self.node, slot=missed_slot, unix_ms=unix_ms, is_appointment=True)
             self._record(self._learn(missed)[0], now)
             self.due_slot = missed_slot + wait_slots
-            if misses >= _MISSED_APPOINTMENTS_TO_WORRY:
+            if misses >= MISSED_APPOINTMENTS_TO_WORRY:
                 self._lose(now)
         if self.state is State.WATCHING and self._is_overdue(slot):
             self._lose(now)
@@ -354,24 +329,16 @@ class Session:
 
     def resume(self) -> None:
         """Takes note that the estimate has been brought back from an earlier run."""
-        last, self._stored_reading = self.estimate.last, self.estimate.last_reading
+        last, self._stored.contact = self.estimate.last, self.estimate.last_reading
         was_booked = last and last.kind == "appointment"
-        worrying = _MISSED_APPOINTMENTS_TO_WORRY if was_booked else _MISSES_TO_WORRY
+        worrying = MISSED_APPOINTMENTS_TO_WORRY if was_booked else MISSES_TO_WORRY
         if self.estimate.misses >= worrying:
             self.trouble = SILENT
         elif self.sleeps and (heard := self.estimate.last_heard) and heard.reading:
             # Its next reading may be days away.
             self.trouble = sensor_trouble(self.node, heard.reading)
 
-    def _fire(self, trigger: Trigger) -> None:
-        self.state = TRANSITIONS[self.state].get(trigger, self.state)
-
-    def _lose(self, now: Now) -> None:
-        """Gives up on a node that has fallen silent. One that sleeps will call or speak again."""
-        self._set_trouble(SILENT, now)
-        self.give_up()
-        if self.sleeps:
-            self.join_slot = math.inf
+    # Joining and tuning
 
     def _offer(self, now: Now) -> Request:
         if self.state is not State.JOINING:
@@ -387,7 +354,7 @@ class Session:
     def _joined(self, frame: frames.Accept | frames.Welcome, slot: int, now: Now) -> None:
         known, firmware = self.firmware, judge_firmware(self.node, self.expected, frame)
         self.firmware = firmware
-        self.join_slot = self._listens_from_slot = slot + 1
+        self.offers.next_slot = self._listens_from_slot = slot + 1
         self._orders, self._tuner = 0, Tuner(self.node, self.expected.tuning)
         self._is_trusted, self._answered, self._awake_steps = False, None, None
         if firmware.mismatch:
@@ -397,28 +364,16 @@ class Session:
             self._fire(Trigger.TUNING_DIFFERS)
         else:
             self._fire(Trigger.ACCEPTED)
-            self._serve("joined.", now)
+            self._begin_serving("joined.", now)
             if firmware.warning and firmware != known:
                 self._tell(firmware.warning, now, is_trouble=True)
 
-    def _serve(self, text: str, now: Now) -> None:
+    def _begin_serving(self, text: str, now: Now) -> None:
         self._is_trusted = True
-        self._failed_joins = 0
+        self.offers.failures = 0
         self._is_hurried |= bool(self.estimate.misses)
         self._plan_poll(self._listens_from_slot)
         self._tell(text, now)
-
-    def _join_failed(self, slot: int) -> None:
-        """Tries ever more rarely, so that a dead node cannot use up the channel."""
-        if not self._failed_joins:
-            self._unjoined_slot = slot
-        self._failed_joins += 1
-        gap_slots = int(_JOIN_GAP_GROWTH ** min(self._failed_joins, 200))
-        self.join_slot = slot + min(gap_slots, self._backoff_slots)
-        # A sleeping node calls by itself, and each Join that it heard would keep it awake.
-        has_had_time_to_call = self.join_slot - self._unjoined_slot >= self._backoff_slots
-        if self.sleeps and (self._failed_joins >= _MISSES_TO_WORRY or has_had_time_to_call):
-            self.join_slot = math.inf
 
     def _tuning_piece(self, key: SessionKey, now: Now) -> Request:
         frame, (counter, number) = self._tuner.next_piece()
@@ -431,10 +386,37 @@ class Session:
         self._tuner.take(answer)
         if self._tuner.is_done:
             self._fire(Trigger.TUNED)
-            self._serve("joined, and took its new settings.", now)
+            self._begin_serving("joined, and took its new settings.", now)
         elif self._tuner.has_failed:
             self._fire(Trigger.GIVEN_UP)
-            self._join_failed(slot)
+            self.offers.fail(slot, self.sleeps)
+
+    # Polls, orders and leases
+
+    def _question(self, action: Action, now: Now, slot: int) -> frames.Frame:
+        late_ms = min(max(round(now.ms - self.turns.start_ms(slot)), 0), 0xFFFF)
+        if action is Action.POLL:
+            return frames.Poll(self._lease_slots(slot), late_ms)
+        return (frames.AskStatus if action is Action.ASK_STATUS else frames.AskVitals)(0, late_ms)
+
+    def _instruction(
+        self, action: Action, key: SessionKey, now: Now, slot: int | None, least_lease_slots: int
+    ) -> tuple[frames.Frame, int]:
+        """An order or a Sync, and the slot from which it holds."""
+        is_booking = action is Action.ORDER and not self.estimate.learner.watching
+        if slot is None or action is Action.SYNC:
+            # An appointment in a turn that has begun is kept at once, in the same wake.
+            slot = self.turns.latest(now.ms) + (not is_booking)
+        # A node whose clock is ahead refuses a slot before the last that it was answered in.
+        slot = max(slot, key.first_slot, self._answered[0] + 1 if self._answered else 0)
+        # A node that missed its Book calls at once, and that stamp cannot be used again.
+        slot += is_booking and not key.can_seal(frames.Book, slot)
+        turn_in_ms = round(self.turns.start_ms(slot) - now.ms)
+        if is_booking:
+            return frames.Book(turn_in_ms), slot
+        if action is Action.ORDER:
+            return frames.Watch(self.node.heartbeat_slots, turn_in_ms), slot
+        return frames.Sync(max(self._idle_slots(slot), least_lease_slots), turn_in_ms), slot
 
     def _poll_slot(self, slot: int) -> int | None:
         """A poll that was passed over is put to the policy again, which may skip some ages."""
@@ -444,7 +426,7 @@ class Session:
 
     @property
     def _is_failing(self) -> bool:
-        return self.estimate.misses >= _MISSES_TO_WORRY
+        return self.estimate.misses >= MISSES_TO_WORRY
 
     def _plan_poll(self, slot: int) -> None:
         # Policies take the monitor to start right. A live one starts with no fresh picture.
@@ -480,6 +462,8 @@ class Session:
         if misses and misses % _MISSES_BEFORE_REJOINING == 0 and not is_excused:
             self._lose(now)
         self._notice_silence(poll.slot, now)
+
+    # Calls, samples and reports
 
     def _called(self, heard: Heard) -> Response:
         caller = self._peer.open_call(heard.data)
@@ -524,7 +508,7 @@ class Session:
                 self._awake_steps = frame.awake_steps
             contact = self._reported(frame, fields) if is_report else self._sampled(fields, book)
             self._answered = uplink.slot, contact
-            self._orders = self._failed_joins = 0
+            self._orders = self.offers.failures = 0
             self._listens_from_slot = contact.slot + 1
             self._record(contact, heard.at)
 
@@ -575,6 +559,18 @@ class Session:
             self.give_up()
         return replace(poll, threshold=due_slot - slot - 1)
 
+    # State, learning and trouble
+
+    def _fire(self, trigger: Trigger) -> None:
+        self.state = TRANSITIONS[self.state].get(trigger, self.state)
+
+    def _lose(self, now: Now) -> None:
+        """Gives up on a node that has fallen silent. One that sleeps will call or speak again."""
+        self._set_trouble(SILENT, now)
+        self.give_up()
+        if self.sleeps:
+            self.offers.stop()
+
     def _learn(self, contact: ContactT) -> tuple[ContactT, int]:
         """Gives the contact with the AoII that was expected, and a report's patience."""
         outlook = self.estimate.outlook(contact.slot)
@@ -596,45 +592,16 @@ class Session:
             self.due_slot, slot, is_heartbeat
         )
 
-    def _has_missed_nothing(self, slot: int) -> bool:
-        """Whether a monitor that had never stopped would have no newer reading either.
-
-        A node that listens is about to be read, so this goes only for one that sleeps on.
-        """
-        heard = self.estimate.last
-        if self.node.sleep == "never" or not (heard and heard.has_value and self._unheard_slots):
-            return False
-        if isinstance(heard, Reported):
-            # It tells of a change that went unheard at its next try.
-            has_tried = self._unheard_slots > self._backoff_slots + 1
-            wait_slots = self.node.heartbeat_slots if has_tried else None
-        else:
-            wait_slots = heard.threshold
-        if wait_slots is None:
-            return False
-        due_slot = heard.slot + wait_slots + 1
-        is_awaited = due_slot > self._first_slot
-        return is_awaited and slot <= due_slot + wait_slots * WORST_CLOCK + HEARTBEAT_GRACE_SLOTS
-
-    def _back_by_slot(self, slot: int) -> float:
-        """By when a node that was left to itself in this slot must have spoken again."""
-        heard = self.estimate.last_heard
-        heartbeat_slots = self.node.heartbeat_slots * (self.node.mode != "poll")
-        absent_slots = max(frames.MAX_LEASE_SLOTS, heartbeat_slots)
-        if isinstance(heard, Polled) and heard.is_appointment and heard.threshold:
-            absent_slots = max(absent_slots, heard.slot + heard.threshold - slot)
-        return slot + absent_slots * (1 + WORST_CLOCK) + HEARTBEAT_GRACE_SLOTS
-
     def _notice_silence(self, slot: int, now: Now) -> None:
         if self.trouble and self.trouble.label != SENSOR_FAULT:
             return
-        has_tried = self._failed_joins >= _MISSES_TO_WORRY or self.join_slot == math.inf
-        is_unjoined = self.state is State.JOINING and has_tried
-        # It may be sleeping out a lease or a wait from before a restart.
-        if (self._is_failing and slot >= self._excused_until_slot) or (
-            is_unjoined and (not self.sleeps or slot > self._back_by_slot(self._unjoined_slot))
-        ):
+        if self._is_failing and slot >= self._excused_until_slot:
             self._set_trouble(SILENT, now)
+        elif self.state is State.JOINING and self.offers.have_been_in_vain:
+            # It may be sleeping out a lease or a wait from before a restart.
+            heard, left_slot = self.estimate.last_heard, self.offers.first_failed_slot
+            if not self.sleeps or slot > back_by_slot(self.node, heard, left_slot):
+                self._set_trouble(SILENT, now)
 
     def _set_trouble(self, trouble: Trouble | None, now: Now) -> None:
         if trouble != self.trouble:

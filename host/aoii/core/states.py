@@ -1,4 +1,4 @@
-"""The states of a node's session, the one table of its transitions, and the troubles it can have.
+"""The states of a node's session, and the one table of its transitions.
 
 Theory of operation
 -------------------
@@ -25,7 +25,6 @@ nodes restart, so nearly any trigger can come at any time.
 """
 
 from enum import Enum, auto
-from typing import NamedTuple
 
 
 class State(Enum):
@@ -87,22 +86,3 @@ class Action(Enum):
     SYNC = auto()
     ASK_STATUS = auto()
     ASK_VITALS = auto()
-
-
-class Trouble(NamedTuple):
-    """What is wrong with a node. The text follows the node's name in a sentence."""
-
-    label: str
-    text: str
-    is_total: bool = True
-    """Whether none of its values can be relied on."""
-
-
-SILENT = Trouble("NOT ANSWERING", "is not answering.")
-WRONG_KEY = Trouble(
-    "WRONG KEY",
-    "calls with the wrong key, or a neighbour's node has its id. Flash it again, or put back the "
-    "keys file that it was flashed with.",
-)
-SENSOR_FAULT = "SENSOR FAULT"
-FLASH_AGAIN = "FLASH AGAIN"

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.core.events import Polled
 from aoii.core.gauge import LEAST_CELL_MV
-from aoii.core.states import SILENT, Action
+from aoii.core.states import Action
+from aoii.core.troubles import SILENT
 from aoii.devices.examination import Examination, examine, testbed_to_examine
 from aoii.devices.ports import gateway_port
 from aoii.devices.self_test import Measure, measure

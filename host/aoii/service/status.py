@@ -7,7 +7,8 @@ from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.core.events import Contact
 from aoii.core.readings import Values
 from aoii.core.session import Session
-from aoii.core.states import State, Trouble
+from aoii.core.states import State
+from aoii.core.troubles import Trouble
 from aoii.durations import HOUR_MS
 from aoii.service.dispatcher import Dispatcher
 from aoii.service.monitor import Monitor

@@ -23,7 +23,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from aoii.cli.main import main
 from aoii.core.events import Notice
 from aoii.core.readings import Reading
-from aoii.core.states import SILENT, State
+from aoii.core.states import State
+from aoii.core.troubles import SILENT
 from aoii.errors import UserError
 from aoii.outputs.report.truth import true_course
 from aoii.outputs.web import pages, renderer, routes, stored

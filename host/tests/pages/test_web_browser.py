@@ -4,7 +4,7 @@ import pytest
 from selenium.webdriver import Keys
 from selenium.webdriver.support.wait import WebDriverWait
 
-from aoii.core.states import SILENT
+from aoii.core.troubles import SILENT
 from aoii.outputs.web.token import read_token
 
 

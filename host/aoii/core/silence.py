@@ -1,0 +1,91 @@
+"""What a session makes of a silent node: when to offer it a key, and how long to trust it."""
+
+import math
+
+from aoii.config.spec import NodeSpec
+from aoii.core.events import Contact, Reported
+from aoii.core.turns import HEARTBEAT_GRACE_SLOTS, WORST_CLOCK
+from aoii_protocol.frames import MAX_LEASE_SLOTS
+
+MISSES_TO_WORRY = 10
+"""On a link that delivers half of its polls, ten fail in a row once in a thousand times."""
+MISSED_APPOINTMENTS_TO_WORRY = 3
+"""An appointment has three tries, so three that are missed say as much."""
+_JOIN_GAP_GROWTH = 1.12
+
+
+class JoinOffers:
+    """Spaces a node's Joins ever wider, so that a dead node cannot use up the channel."""
+
+    def __init__(self, backoff_slots: int) -> None:
+        self.next_slot: float = 0
+        """The first slot for the next Join. It is infinite if the node must call instead."""
+        self.failures = 0
+        """How many in a row have failed."""
+        self.first_failed_slot = 0
+        self._backoff_slots = backoff_slots
+
+    @property
+    def have_been_in_vain(self) -> bool:
+        """Whether a node that was listening should have answered one by now."""
+        return self.failures >= MISSES_TO_WORRY or self.next_slot == math.inf
+
+    def restart(self) -> None:
+        self.failures = self.next_slot = 0
+
+    def stop(self) -> None:
+        self.next_slot = math.inf
+
+    def fail(self, slot: int, node_sleeps: bool) -> None:
+        if not self.failures:
+            self.first_failed_slot = slot
+        self.failures += 1
+        gap_slots = int(_JOIN_GAP_GROWTH ** min(self.failures, 200))
+        self.next_slot = slot + min(gap_slots, self._backoff_slots)
+        # A sleeping node calls by itself, and each Join that it heard would keep it awake.
+        has_had_time_to_call = self.next_slot - self.first_failed_slot >= self._backoff_slots
+        if node_sleeps and (self.failures >= MISSES_TO_WORRY or has_had_time_to_call):
+            self.stop()
+
+
+class StoredReading:
+    """The last reading of an earlier run, which stands while nothing can have been missed."""
+
+    def __init__(self, node: NodeSpec, backoff_slots: int) -> None:
+        self.contact: Contact | None = None
+        self._node = node
+        self._backoff_slots = backoff_slots
+        self._first_slot = math.inf
+        self._awaited_slots = 0
+
+    def tick(self, slot: int, is_awaited: bool) -> None:
+        """Counts a slot of this run. The node is awaited if the gateway hears, until it joins."""
+        self._first_slot = min(self._first_slot, slot)
+        self._awaited_slots += is_awaited
+
+    def stands(self, last: Contact | None, slot: int) -> bool:
+        """Whether a monitor that had never stopped would have no contact after `last` either.
+
+        A node that listens is about to be read, so this goes only for one that sleeps on.
+        """
+        if self._node.sleep == "never" or not (last and last.has_value and self._awaited_slots):
+            return False
+        if isinstance(last, Reported):
+            # It tells of a change that went unheard at its next try.
+            has_tried = self._awaited_slots > self._backoff_slots + 1
+            wait_slots = self._node.heartbeat_slots if has_tried else None
+        else:
+            wait_slots = last.threshold
+        if wait_slots is None:
+            return False
+        due_slot = last.slot + wait_slots + 1
+        latest_slot = due_slot + wait_slots * WORST_CLOCK + HEARTBEAT_GRACE_SLOTS
+        return due_slot > self._first_slot and slot <= latest_slot
+
+
+def back_by_slot(node: NodeSpec, last_heard: Contact | None, slot: int) -> float:
+    """By when a sleeping node that was left to itself in this slot must have spoken again."""
+    absent_slots = max(MAX_LEASE_SLOTS, node.heartbeat_slots * (node.mode != "poll"))
+    if last_heard and last_heard.kind == "appointment" and last_heard.threshold:
+        absent_slots = max(absent_slots, last_heard.slot + last_heard.threshold - slot)
+    return slot + absent_slots * (1 + WORST_CLOCK) + HEARTBEAT_GRACE_SLOTS
