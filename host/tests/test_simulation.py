@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from statistics import mean, stdev
 
 import numpy as np
@@ -114,6 +116,29 @@ def test_the_result_depends_on_the_seed_and_not_on_the_workers():
     with Workers(2) as workers:
         assert run_experiment(experiment, 10, workers) == alone
     assert run_experiment(Experiment(PROBLEM, "symmetric", 500, seed=4), 10, Workers(1)) != alone
+
+
+INTERRUPTED_AT_THE_START = """
+import signal
+from concurrent.futures import BrokenExecutor
+from aoii.lab.simulation.workers import Workers
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+if __name__ != "__main__":
+    signal.raise_signal(signal.SIGINT)
+else:
+    with Workers(2) as workers:
+        try:
+            list(workers.map(abs, [1]))
+        except BrokenExecutor:
+            print("ended")
+"""
+
+
+def test_ctrl_c_ends_a_worker_in_silence_while_it_still_imports(tmp_path):
+    (script := tmp_path / "script.py").write_text(INTERRUPTED_AT_THE_START)
+    result = subprocess.run([sys.executable, script], capture_output=True, text=True)
+    assert (result.stdout, result.stderr) == ("ended\n", "")
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import signal
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
+from contextlib import contextmanager
 from multiprocessing import get_context, parent_process
 from threading import Thread
 from typing import Self, TypeVar
@@ -48,16 +49,33 @@ class Workers:
             return
         queued: deque[Future[_Result]] = deque()
         for item in items:
-            queued.append(self._pool.submit(work, item))
+            # A worker that this starts inherits the hold, and so is not interrupted in its imports.
+            with _ctrl_c_held():
+                queued.append(self._pool.submit(work, item))
             if len(queued) == self._most_queued:
                 yield queued.popleft().result()
         while queued:
             yield queued.popleft().result()
 
 
+@contextmanager
+def _ctrl_c_held() -> Iterator[None]:
+    _hold_ctrl_c(True)
+    try:
+        yield
+    finally:
+        _hold_ctrl_c(False)
+
+
+def _hold_ctrl_c(is_held: bool) -> None:
+    if hasattr(signal, "pthread_sigmask"):
+        signal.pthread_sigmask(signal.SIG_BLOCK if is_held else signal.SIG_UNBLOCK, [signal.SIGINT])
+
+
 def _end_with_parent() -> None:
     # Ctrl-C reaches every process, and only the parent should speak of it.
     signal.signal(signal.SIGINT, signal.SIG_DFL)
+    _hold_ctrl_c(False)
 
     # A parent that is killed cannot shut the pool down.
     def watch() -> None:
