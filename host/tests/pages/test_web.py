@@ -77,6 +77,14 @@ def test_a_condition_names_the_worst_that_is_so(played, change, condition):
     assert condition_of(replace(status.nodes["gate"], **change), status) == condition
 
 
+@pytest.mark.parametrize(("is_available", "level"), [(True, "good"), (False, "warn")])
+def test_a_sleeper_that_will_join_at_its_next_wake_is_no_trouble(played, is_available, level):
+    status = replace(played.status, gateways=())
+    each = replace(status.nodes["gate"], state=State.JOINING, is_available=is_available)
+    sleeper = replace(each, node=replace(each.node, sleep="deep"))
+    assert condition_of(sleeper, status) == (level, "joining")
+
+
 def test_a_crowded_span_is_drawn_from_a_sample_and_says_so(serve, monkeypatch):
     monkeypatch.setattr(stored, "MOST_CONTACTS", 20)
     assert "may miss brief changes" in serve().client.get("/nodes/3").text

@@ -22,7 +22,9 @@ def condition_of(each: NodeStatus, status: Status) -> Condition:
     if any(g.trouble and g.gateway.name == each.node.gateway.name for g in status.gateways):
         return Condition("warn" if each.is_available else "bad", "gateway in trouble")
     if each.state in (State.JOINING, State.TUNING):
-        return Condition("warn", each.state.name.lower())
+        # After a reload or a restart, a sleeping node cannot join before its next wake.
+        is_in_time = each.is_available and each.node.sleep != "never" and not each.is_battery_low
+        return Condition("good" if is_in_time else "warn", each.state.name.lower())
     if not each.last_reading:
         return Condition("warn", "not read yet")
     late_ms = status.unix_ms - (each.next_unix_ms or status.unix_ms)
