@@ -48,6 +48,7 @@ def changed(**changes):
         ({"gateways__gateway__board": "heltec_v3"}, "Did you mean 'heltec-v3'?"),
         ({"policy": "markof"}, "policy cannot be 'markof'. Did you mean 'markov'?"),
         ({"radio__region": None}, "radio.region is missing. Choose from: EU868, US915, AS923."),
+        ({"nodes__host": "hub"}, "nodes.host must be a table, not 'hub'. A setting belongs"),
         ({"slot": 30}, 'slot must be a duration in quotes, like "30s", not 30.'),
         ({"slot": "100ms"}, "slot must be at least 374 ms"),
         ({"poll_cost": float("nan")}, "poll_cost must be a number from 0"),

@@ -72,6 +72,12 @@ class Table:
         parent = self.table(key)
         for name in parent.content:
             parent.check_name(name, name)
+            if not isinstance(value := parent.content[name], dict):
+                parent.refuse(
+                    name,
+                    f"must be a table, not {value!r}. A setting belongs inside the braces of what "
+                    "it sets, or under its own [heading], with no # before that.",
+                )
             yield name, parent.table(name)
 
     def name(self, key: str) -> str | None:
