@@ -36,7 +36,7 @@ _PYTEST_USAGE_ERROR, _PYTEST_NO_TESTS = 4, 5
 def command(
     firmware: Path | None, testbed_path: Path | None, only: str | None, junit_xml: Path | None
 ) -> None:
-    """Run the ready regression suite on a firmware folder, or on real boards.
+    """Run the ready regression suite on firmware or on real boards.
 
     The exit status is 1 if a check fails. It needs pytest.
     """

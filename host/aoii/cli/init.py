@@ -30,7 +30,7 @@ _DEFAULT_BOARD = "heltec-v3"
 def command(
     testbed_path: Path, region: str | None, board: str | None, port: str | None, example: str
 ) -> None:
-    """Write a testbed file for a gateway and one node, and a key for that node."""
+    """Write a testbed file and a key, for a gateway and one node."""
     import tomllib
 
     from aoii.config.boards import built_in_boards
@@ -58,7 +58,9 @@ def command(
     click.echo(
         f"Wrote {testbed_path} for {board} boards in {region}, and {keys_path(testbed_path)}, "
         "which is secret.\n"
-        "Fit both antennas. Then, with one board plugged in at a time:\n\n"
+        "To try it with no boards:\n\n"
+        f"    aoii monitor --simulate --speed 60 --web 8080{named}\n\n"
+        "With boards, fit both antennas. Then, with one plugged in at a time:\n\n"
         f"    aoii flash {example}{named}\n"
         f"    aoii flash gateway{named}\n"
         f"    aoii doctor{named}\n"

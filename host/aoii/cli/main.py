@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from aoii import __version__
-from aoii.errors import UserError
+from aoii.errors import UserError, suggest
 
 # Each is the `command` of the module of that name. Such a module imports heavy libraries inside
 # its function, since `aoii --help` loads them all.
@@ -58,6 +58,13 @@ class _Commands(click.Group):
             return None
         command: click.Command = import_module(f"aoii.cli.{cmd_name}").command
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not ctx.resilient_parsing:
+            ctx.fail(f"There is no command {args[0]!r}. {suggest(args[0], COMMANDS)}")
+        return super().resolve_command(ctx, args)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:

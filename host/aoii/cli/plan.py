@@ -88,7 +88,10 @@ def command(
     as_json: bool,
     **settings: Any,
 ) -> None:
-    """Estimate polls, airtime, AoII and battery life, or the poll cost that meets a goal."""
+    """Estimate polls, airtime, AoII and battery life.
+
+    Given a budget of polls or of days, it finds the poll cost that meets it.
+    """
     from aoii.config.file import load_testbed
     from aoii.config.spec import Battery
     from aoii.core.energy import BATTERY_MAH

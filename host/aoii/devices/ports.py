@@ -112,7 +112,13 @@ def gateway_port(testbed: Testbed, gateway: GatewaySpec) -> str:
     ports = [likely.device for likely in likely_ports()]
     if len(ports) == len(testbed.gateways) == 1:
         return ports[0]
-    found = f"Likely ports: {', '.join(ports)}." if ports else "No board seems to be plugged in."
+    # Not every caller has --port, so the advice is what holds for all.
+    remedy = f"its `port` in {testbed.path}"
+    if not ports:
+        raise UserError(
+            f"No board seems to be plugged in. Plug in {gateway.name!r} with a cable that carries "
+            f"data, or set {remedy}."
+        )
     raise UserError(
-        f"Which port is {gateway.name!r} on? Give --port, or set `port` in {testbed.path}. {found}"
+        f"Which port is {gateway.name!r} on? Set {remedy}. Likely ports: {', '.join(ports)}."
     )
