@@ -212,7 +212,7 @@ def _conclude(bench: "Bench", success: float | None) -> None:
     from aoii.model.averages import averages
     from aoii.model.optimum import optimal_schedule
     from aoii.model.parameters import Schedule
-    from aoii.outputs.log_lines import sent_text
+    from aoii.outputs.formats import sent_text
 
     result = _result(bench)
     slot_ms, nodes = bench.testbed.slot_ms, bench.testbed.nodes

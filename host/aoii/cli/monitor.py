@@ -135,7 +135,7 @@ def _real_monitor(testbed: "Testbed", horizon: int | None, cleanup: ExitStack) -
 
 
 def _conclude(service: "Service", scores: dict[str, "Score"], as_json: bool) -> None:
-    from aoii.outputs.log_lines import sent_text
+    from aoii.outputs.formats import sent_text
 
     status = service.status
     is_simulated = status.testbed.is_simulated

@@ -13,7 +13,7 @@ from aoii.lab.compare import Figures, Results
 from aoii.lab.display import STYLES, drawing, paragraph, table_lines
 from aoii.lab.simulation.statistics import Estimate
 from aoii.outputs.export import as_text
-from aoii.recordings.wording import counted, printable, shortened
+from aoii.wording import counted, printable, shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -18,7 +18,7 @@ from aoii.core.truth import Source
 from aoii.errors import UserError, suggest
 from aoii.recordings import ReadOptions, load_numbers, load_recording
 from aoii.recordings.loading import has_column
-from aoii.recordings.wording import listed
+from aoii.wording import listed
 
 
 class Traces(NamedTuple):

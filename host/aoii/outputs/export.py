@@ -16,6 +16,7 @@ from typing import Any, NamedTuple, TextIO
 from aoii.config.values import ValueSpec
 from aoii.core.events import outcome_of
 from aoii.errors import UserError
+from aoii.outputs.formats import simulation_marks
 from aoii.store.history import History, Run, Series
 from aoii.store.schema import CONTACT_KIND
 from aoii.store.store import stored_reading
@@ -66,7 +67,7 @@ def csv_lines(
         header, rows = _slot_table(history, parts)
     else:
         header, rows = _contact_table(history, parts, only_readings=what == "readings")
-    marks = {"simulated": True} if history.is_simulated and what != "runs" else {}
+    marks = simulation_marks(history.is_simulated and what != "runs")
     # `writerow` returns whatever its file's `write` does, which here is the line itself.
     writer = csv.writer(SimpleNamespace(write=str), lineterminator="\n")
     yield writer.writerow([*header, *marks])

@@ -1,7 +1,6 @@
 """The monitor's picture as a table that redraws itself in the terminal."""
 
 from collections.abc import Callable
-from datetime import datetime
 from itertools import accumulate, compress
 
 from rich import box
@@ -14,7 +13,11 @@ from aoii.config.spec import Testbed
 from aoii.core.events import Event, Notice
 from aoii.core.states import State
 from aoii.durations import format_roughly
-from aoii.outputs.log_lines import is_on_terminal, plain_line, value_texts
+from aoii.outputs.formats import (
+    local_text,
+    value_texts,
+)
+from aoii.outputs.log_lines import is_on_terminal, plain_line
 from aoii.service.service import Options, Output, Service
 from aoii.service.status import GatewayStatus, NodeStatus, Status
 
@@ -87,7 +90,7 @@ def picture(status: Status, unix_ms: int, most_rows: int, width: int) -> Group:
     more = [Text(f"and {hidden} more; those in trouble are shown first", "dim")] if hidden else []
     gateways = filter(None, map(_gateway_line, status.gateways))
     if status.testbed.is_simulated:
-        now = datetime.fromtimestamp(unix_ms / 1000).isoformat(" ", "seconds")
+        now = local_text(unix_ms)
         more.append(Text(f"SIMULATED: it is {now}, in slot {max(status.slot, 0):,}", "magenta"))
     return Group(table, *more, Text(), *gateways, Text(_LEGEND, "dim"))
 

@@ -3,12 +3,12 @@
 import json
 import threading
 from collections.abc import Iterator
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from aoii.config.spec import Testbed
 from aoii.errors import UserError
+from aoii.outputs.formats import simulation_marks, utc_text
 from aoii.service.packets import Packet, PacketLog
 from aoii.service.service import Options, Output, Service
 
@@ -23,7 +23,7 @@ class PacketFile(Output):
 
     def __init__(self, path: Path, is_simulated: bool) -> None:
         self._path = path
-        self._marks = {"simulated": True} if is_simulated else {}
+        self._marks = simulation_marks(is_simulated)
         self._is_closing = threading.Event()
         self._written = self._skipped = 0
         self._check_file()
@@ -103,6 +103,6 @@ class PacketFile(Output):
 
 
 def _line(packet: Packet, origin_unix_ms: float) -> dict[str, Any]:
-    time = datetime.fromtimestamp((origin_unix_ms + packet.time_ms) / 1000, UTC)
+    time = utc_text(origin_unix_ms + packet.time_ms)
     shown = {name: value for name, value in vars(packet).items() if name not in ("time_ms", "data")}
-    return {"time": time.isoformat(timespec="milliseconds")} | shown | {"bytes": len(packet.data)}
+    return {"time": time} | shown | {"bytes": len(packet.data)}

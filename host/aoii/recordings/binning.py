@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
+from aoii.recordings.account import Account
 from aoii.recordings.options import MAX_STATES
-from aoii.recordings.wording import Account, listed, printable, quoted
+from aoii.wording import listed, printable, quoted
 
 DEFAULT_BINS = 4
 # Up to this many different whole numbers are levels or codes, not a measurement to cut up.

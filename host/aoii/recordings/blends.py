@@ -13,7 +13,7 @@ from aoii.errors import UserError
 from aoii.recordings.cells import factorize, pick
 from aoii.recordings.rows import Rows
 from aoii.recordings.slots import period_ms
-from aoii.recordings.wording import listed, printable, quoted
+from aoii.wording import listed, printable, quoted
 
 Floats = NDArray[np.float64]
 

@@ -10,7 +10,7 @@ from aoii.recordings.cells import is_number, is_time, is_time_name, is_unix_time
 from aoii.recordings.options import ReadOptions
 from aoii.recordings.stamp_syntax import find_clock, is_clock, is_dated
 from aoii.recordings.table import Table
-from aoii.recordings.wording import listed, quoted
+from aoii.wording import listed, quoted
 
 VALUE_NAMES = ("state", "value", "_value")
 _COUNTER_NAMES = ("entry_id", "id", "index")

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from aoii.errors import UserError
 from aoii.recordings.options import MAX_BYTES, MAX_LINES
-from aoii.recordings.wording import printable
+from aoii.wording import printable
 
 _GZIP = b"\x1f\x8b"
 _MARK = "\N{BYTE ORDER MARK}"

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
+from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import plain_cells
 from aoii.recordings.decoding import Allowance
 from aoii.recordings.options import DecimalMark, ReadOptions
 from aoii.recordings.table import NoRowsError, Table, open_table
 from aoii.recordings.values import read_numerals
-from aoii.recordings.wording import Account, Skip, printable, quoted
+from aoii.wording import printable, quoted
 
 _OUTCOME_NAMES = ("received", "delivered")
 _WORDS = {"true": True, "yes": True, "false": False, "no": False}

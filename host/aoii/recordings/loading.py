@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
+from aoii.recordings.account import Account, Skip
 from aoii.recordings.binning import bin_values
 from aoii.recordings.blends import refuse_blend
 from aoii.recordings.decoding import Allowance
@@ -25,7 +26,7 @@ from aoii.recordings.stamps import read_stamps
 from aoii.recordings.table import Table, open_table
 from aoii.recordings.timeline import order_rows, steady_times_ms, wall_time
 from aoii.recordings.values import read_values
-from aoii.recordings.wording import Account, Skip, listed, quoted
+from aoii.wording import listed, quoted
 
 Paths = Iterable[str | PathLike[str]]
 # A longer word in brackets is more likely a place than a unit.

@@ -13,7 +13,7 @@ from aoii.model.any_chain import LEAST_CHANCE, Floats
 from aoii.recordings.cells import plain
 from aoii.recordings.decoding import Allowance, read_utf8
 from aoii.recordings.options import MAX_STATES
-from aoii.recordings.wording import counted, printable, quoted, shortened
+from aoii.wording import counted, printable, quoted, shortened
 
 _MAX_BYTES = 1_000_000
 # Leaves room for thirds rounded to two places.

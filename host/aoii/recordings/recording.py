@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.durations import format_duration
-from aoii.recordings.wording import Account, Skip, counted, printable, shortened
+from aoii.recordings.account import Account, Skip
+from aoii.wording import counted, printable, shortened
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

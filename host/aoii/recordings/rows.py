@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
+from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import pick, plain
 from aoii.recordings.columns import VALUE_NAMES, Columns, choose_columns, time_part
 from aoii.recordings.options import ReadOptions
 from aoii.recordings.table import Table
-from aoii.recordings.wording import Account, Skip, listed, quoted
+from aoii.wording import listed, quoted
 
 _ANY_ENTITY = "*"
 

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from aoii.durations import DAY_MS, HOUR_MS, parse_duration_ms
 from aoii.errors import UserError
+from aoii.recordings.account import Account
 from aoii.recordings.cells import is_number, pick, shapes_of
 from aoii.recordings.options import DateOrder, ReadOptions, TimeUnit
 from aoii.recordings.rows import Rows
@@ -24,7 +25,6 @@ from aoii.recordings.stamp_syntax import (
     is_dated,
     read_surroundings,
 )
-from aoii.recordings.wording import Account
 
 _HALF_DAY_MS = DAY_MS // 2
 _LONGEST_COUNT_MS = 200 * 365 * DAY_MS

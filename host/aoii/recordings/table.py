@@ -17,12 +17,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from aoii.errors import UserError
+from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import is_number, is_time, is_time_name, plain
 from aoii.recordings.decoding import Allowance, read_utf8
 from aoii.recordings.json_rows import json_as_csv
 from aoii.recordings.options import MAX_COLUMNS, MAX_LINE_BYTES, ReadOptions
 from aoii.recordings.stamp_syntax import is_clock
-from aoii.recordings.wording import Account, Skip, listed, printable, quoted
+from aoii.wording import listed, printable, quoted
 
 # Few enough that a batch is freed before it wakes the garbage collector.
 _BATCH_ROWS = 250

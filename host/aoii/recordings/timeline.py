@@ -9,9 +9,10 @@ from numpy.typing import NDArray
 
 from aoii.durations import DAY_MS, HOUR_MS
 from aoii.errors import UserError
+from aoii.recordings.account import Account, Skip
 from aoii.recordings.rows import Rows
 from aoii.recordings.stamps import Stamps
-from aoii.recordings.wording import Account, Skip, counted
+from aoii.wording import counted
 
 _MINUTE_MS = 60_000
 _REMEDY = "Name the clock's zone, as in --timezone Europe/Paris"

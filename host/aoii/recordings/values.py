@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoii.errors import UserError
+from aoii.recordings.account import Account, Skip
 from aoii.recordings.cells import edit_all, factorize, pick, plain_cells, shapes_of
 from aoii.recordings.options import DecimalMark
 from aoii.recordings.rows import Rows, Source
-from aoii.recordings.wording import Account, Skip
 
 _NO_VALUE = {"", "-", "--", "?", "unavailable", "unknown", "null", "na", "n/a", "#n/a"} | {
     sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")

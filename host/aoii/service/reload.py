@@ -18,6 +18,7 @@ from aoii.core.firmware import Expected
 from aoii.core.session import Session
 from aoii.errors import UserError
 from aoii.service.monitor import Monitor
+from aoii.wording import first_few
 
 Loader = Callable[[], tuple[Testbed, dict[int, bytes]]]
 """Reads the testbed file and its keys, with the options that the monitor was started with."""
@@ -51,8 +52,8 @@ class Change(NamedTuple):
             "Changed": [name for id_, name in after.items() if id_ in before],
             "Removed": [name for id_, name in before.items() if id_ not in after],
         }
-        sentences = [f"{verb}: {_listed(names)}." for verb, names in groups.items() if names]
-        return " ".join(sentences) or "Nothing has changed."
+        said = [f"{verb}: {first_few(each, _MOST_NAMED)}." for verb, each in groups.items() if each]
+        return " ".join(said) or "Nothing has changed."
 
 
 class Reloader:
@@ -186,8 +187,3 @@ def _is_same(session: Session, node: NodeSpec) -> bool:
 
 def _needs_restart(cause: str) -> UserError:
     return UserError(f"{cause}, which needs a restart of the monitor.")
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMED
-    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

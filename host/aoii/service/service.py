@@ -32,6 +32,7 @@ from aoii.service.status import Status, status_of
 from aoii.store.recorder import Recalled, Recorder, Snapshot
 from aoii.store.runs import Progress
 from aoii.store.store import Store
+from aoii.wording import first_few
 
 T = TypeVar("T")
 
@@ -362,10 +363,9 @@ class Service:
 
 
 def _resumption(run_id: int, names: list[str]) -> str:
-    others = f" and {len(names) - 5} more" if len(names) > 5 else ""
     return (
         f"begins run {run_id} with what it learned in earlier runs about "
-        f"{', '.join(names[:5])}{others}. Give --fresh to learn from nothing."
+        f"{first_few(names, 5)}. Give --fresh to learn from nothing."
     )
 
 

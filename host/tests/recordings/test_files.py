@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from aoii.errors import UserError
 from aoii.recordings import ReadOptions, decoding, load_recording
-from aoii.recordings.wording import Skip
+from aoii.recordings.account import Skip
 
 BODY = "".join(
     f"2024-05-14 10:0{minute}:00,{value}\n"

@@ -13,7 +13,7 @@ import pytest
 from aoii.cli.recording_options import recording_options
 from aoii.errors import UserError
 from aoii.recordings import ReadOptions, load_numbers, load_recording
-from aoii.recordings.wording import Skip
+from aoii.recordings.account import Skip
 
 START = datetime(2024, 5, 14, 9, 58, 7)
 VALUES = [19.5, 21.5, 21.25, 19.75, 22.5]

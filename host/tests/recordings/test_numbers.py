@@ -6,7 +6,7 @@ import pytest
 
 from aoii.errors import UserError
 from aoii.recordings import ReadOptions, load_numbers
-from aoii.recordings.wording import Skip
+from aoii.recordings.account import Skip
 
 WIDE = """time,Temperature (°C),power,door
 2024-05-14 10:00,19.5,,shut

@@ -5,7 +5,7 @@ from bisect import bisect_right
 from collections import Counter
 
 from aoii.recordings import ReadOptions, load_link_trace, load_recording
-from aoii.recordings.wording import Skip
+from aoii.recordings.account import Skip
 
 
 def test_occupancy_keeps_each_reading_in_its_minute(shared_file):

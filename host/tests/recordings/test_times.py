@@ -8,7 +8,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from aoii.errors import UserError
-from aoii.recordings.wording import Skip
+from aoii.recordings.account import Skip
 
 PARIS = ZoneInfo("Europe/Paris")
 HOUR_MS = 3_600_000

@@ -5,7 +5,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from aoii.errors import UserError
-from aoii.recordings.wording import Skip
+from aoii.recordings.account import Skip
 
 
 def table(values, delimiter=";"):

@@ -14,7 +14,7 @@ from aoii.lab.demo import numbers_node
 from aoii.lab.replay.contest import Results
 from aoii.model.candidates import Floats
 from aoii.recordings.recording import Numbers
-from aoii.recordings.wording import printable
+from aoii.wording import printable
 from aoii_protocol.watch import DEFAULT_HEARTBEAT_SLOTS
 
 _FILE = "sensor.py"

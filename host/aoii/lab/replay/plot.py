@@ -12,7 +12,7 @@ from aoii.lab.display import STYLES, drawing
 from aoii.lab.replay.contest import Entry, Results, Subject
 from aoii.lab.replay.report import label
 from aoii.recordings.recording import Numbers
-from aoii.recordings.wording import printable, shortened
+from aoii.wording import first_few, printable, shortened
 
 _GREY = "#555555"
 _STYLES = dict(zip(("markov", "symmetric", "paper", "watch", "auto"), STYLES, strict=False)) | {
@@ -42,15 +42,13 @@ def draw_trade_offs(path: Path, contests: Sequence[Results]) -> None:
 
 
 def _title(subject: Subject) -> str:
-    first, *others = (shortened(Path(name).name) for name in subject.recording.file_names)
-    files = f"{first} and {len(others)} more" if others else first
+    files = first_few([shortened(Path(name).name) for name in subject.recording.file_names], 1)
     if subject.binned:
         return f"{files}, in {subject.binned.state_count} states"
     assert isinstance(subject.recording, Numbers)
     named = zip(subject.recording.names, subject.tolerances or (), strict=True)
     within = [f"{shortened(name)} to within {each:g}" for name, each in named if each is not None]
-    more = f" and {len(within) - _MOST_NAMED} more" * (len(within) > _MOST_NAMED)
-    return f"{files}: {', '.join(within[:_MOST_NAMED])}{more}"
+    return f"{files}: {first_few(within, _MOST_NAMED)}"
 
 
 def _draw_row(left: Axes, right: Axes, results: Results) -> None:

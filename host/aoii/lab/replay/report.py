@@ -9,7 +9,7 @@ from aoii.lab.display import paragraph, table_lines
 from aoii.lab.replay.contest import BASELINES, WATCHING_MODES, Entry, Results
 from aoii.lab.simulation.statistics import Estimate
 from aoii.recordings.recording import Numbers
-from aoii.recordings.wording import counted, printable
+from aoii.wording import counted, printable
 
 _HEADINGS = (
     ("", "", "mean", "", "sent", "samples", "AoII", "battery"),

@@ -7,7 +7,7 @@ from typing import Any
 
 from paho.mqtt.client import MQTTMessage
 
-from aoii.outputs.log_lines import utc_text
+from aoii.outputs.formats import utc_text
 from aoii.outputs.mqtt.connection import Connection
 from aoii.outputs.mqtt.topics import ANY, Topics, outcome_topic
 from aoii.service.commands import Outcome, read_now

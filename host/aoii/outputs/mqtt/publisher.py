@@ -9,7 +9,12 @@ from paho.mqtt.client import MQTTMessage, topic_matches_sub
 from aoii.config.broker import Broker
 from aoii.config.spec import Testbed
 from aoii.core.events import Contact, Event
-from aoii.outputs.log_lines import contact_fields, due_text, utc_text
+from aoii.outputs.formats import (
+    contact_json,
+    due_text,
+    simulation_marks,
+    utc_text,
+)
 from aoii.outputs.mqtt.commands import Commands, command_filters
 from aoii.outputs.mqtt.connection import Connection
 from aoii.outputs.mqtt.home_assistant import Discovery, Message, with_removals
@@ -44,7 +49,7 @@ class Publisher(Output):
 
     def open(self, service: Service) -> None:
         is_simulated = service.status.testbed.is_simulated
-        self._marks = {"simulated": True} if is_simulated else {}
+        self._marks = simulation_marks(is_simulated)
         self._can_reload = service.can_reload
         self._commands = Commands(self._topics, self.connection, service)
         self.update(service.status)
@@ -54,7 +59,7 @@ class Publisher(Output):
 
     def show(self, event: Event) -> None:
         if isinstance(event, Contact) and event.has_value:
-            self._keep_json(self._topics.state(event.node.id), contact_fields(event))
+            self._keep_json(self._topics.state(event.node.id), contact_json(event))
 
     def update(self, status: Status) -> None:
         self._describe(status)
@@ -143,7 +148,7 @@ def _node_health(status: NodeStatus) -> dict[str, Any]:
     return {
         "node": status.node.name,
         "trouble": status.trouble and f"{status.node.name} {status.trouble.text}",
-        "faults": contact_fields(heard)["faults"] if heard else {},
+        "faults": contact_json(heard)["faults"] if heard else {},
         "last_heard": heard and utc_text(heard.unix_ms),
         "next_contact": due_text(status.next_unix_ms and round(status.next_unix_ms, -3)),
         "chance_right": status.chance_right and round(status.chance_right, 2),

@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-from aoii.outputs.log_lines import contact_fields, due_text, utc_text, values_text
+from aoii.outputs.formats import contact_json, due_text, utc_text, values_text
 from aoii.outputs.web.conditions import condition_of
 from aoii.service.status import GatewayStatus, NodeStatus, Status
 
 
 def node_json(each: NodeStatus, status: Status) -> dict[str, Any]:
     node, reading = each.node, each.last_reading
-    heard = contact_fields(each.last_heard) if each.last_heard else {}
+    heard = contact_json(each.last_heard) if each.last_heard else {}
     return {
         "name": node.name,
         "id": node.id,

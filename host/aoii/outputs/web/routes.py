@@ -20,7 +20,7 @@ from starlette.types import Receive, Scope, Send
 
 from aoii.config.spec import NodeSpec
 from aoii.errors import UserError, suggest
-from aoii.outputs.log_lines import utc_text
+from aoii.outputs.formats import utc_text
 from aoii.outputs.web.api import gateway_json, node_json
 from aoii.outputs.web.guard import refusal
 from aoii.outputs.web.journal import Journal

@@ -1,35 +1,7 @@
-"""What the reader tells its user: an account of what it assumed and what it left out.
+"""The reader's account, for its user, of what it assumed and what it left out."""
 
-Users' own text is made fit for a terminal before it goes into any message.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-
-_LONGEST_QUOTE = 60
-
-
-def printable(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
-def shortened(text: str) -> str:
-    return text if len(text) <= _LONGEST_QUOTE else f"{text[:_LONGEST_QUOTE]}..."
-
-
-def quoted(text: str) -> str:
-    return f"'{printable(shortened(text))}'"
-
-
-def listed(texts: Sequence[str], most: int = 12) -> str:
-    shown = ", ".join(quoted(text) for text in texts[:most])
-    more = len(texts) - most
-    return f"{shown} and {more:,} more" if more > 0 else shown
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 class Skip(StrEnum):
