@@ -84,7 +84,7 @@ def test_a_live_log_is_decoded_and_holds_no_key(monitor):
 
 
 def test_the_radio_does_not_wait_for_a_log_that_is_stuck(monitor, monkeypatch):
-    monkeypatch.setattr("aoii.outputs.packet_file._STUCK_S", 0.05)
+    monkeypatch.setattr("aoii.service.worker._STUCK_S", 0.05)
     os.mkfifo("pipe")
     threads = set(threading.enumerate())
     result = monitor(SIMULATED, "pipe")

@@ -11,11 +11,10 @@ from aoii.errors import UserError
 from aoii.outputs.formats import simulation_marks, utc_text
 from aoii.service.packets import Packet, PacketLog
 from aoii.service.service import Options, Output, Service
+from aoii.service.worker import wait_unless_stuck
 
 _LINE_START = b'{"time": '
 _WRITE_EVERY_S = 0.2
-# At the end, a file that takes nothing for this long is left behind.
-_STUCK_S = 5
 
 
 class PacketFile(Output):
@@ -47,10 +46,7 @@ class PacketFile(Output):
 
     def close(self) -> None:
         self._is_closing.set()
-        written = None
-        while written != self._written and self._thread.is_alive():
-            written = self._written
-            self._thread.join(_STUCK_S)
+        wait_unless_stuck(self._thread, lambda: self._written)
 
     def _check_file(self) -> None:
         """Refuses a file that cannot be written, or that holds anything but a packet log."""

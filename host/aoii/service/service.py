@@ -12,13 +12,11 @@ goes with it. So nothing is shown before it is stored. Commands come back throug
 import math
 import os
 import signal
-import threading
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Generic, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 from aoii.config.spec import Testbed
 from aoii.core.events import Contact, Event, Notice
@@ -29,6 +27,7 @@ from aoii.errors import UserError
 from aoii.service.monitor import Command, Monitor, Stopped
 from aoii.service.reload import Change, Loader, Reloader
 from aoii.service.status import Status, status_of
+from aoii.service.worker import Batch, Worker
 from aoii.store.recorder import Recalled, Recorder, Snapshot
 from aoii.store.runs import Progress
 from aoii.store.store import Store
@@ -41,8 +40,6 @@ MOST_UNSTORED_EVENTS = 100_000
 MOST_UNSHOWN_EVENTS = 10_000
 # Simulated time stands still while any queue is longer than this.
 _MANY_EVENTS = 1000
-# At the end, an output that takes this long over one event is left behind.
-_STUCK_S = 5
 _STDERR = 2
 
 
@@ -78,72 +75,18 @@ class _Job(NamedTuple):
     status: Status
 
 
-class _Batch(NamedTuple, Generic[T]):
-    items: list[T]
-    status: Status
-    dropped: int
-
-
-class _Worker(Generic[T]):
-    """A thread with a bounded queue. Putting never waits: it drops the oldest items instead."""
-
-    def __init__(self, work: Callable[[_Batch[T]], None], most: int, service: "Service") -> None:
-        self.backlog: deque[T] = deque(maxlen=most)
-        self._work = work
-        self._service = service
-        self._changed = threading.Condition()
-        self._status: Status | None = None
-        self._dropped = 0
-        self._is_closing = False
-        self._thread = threading.Thread(target=self._run, daemon=True)
-        self._thread.start()
-
-    def put(self, items: Sequence[T], status: Status) -> None:
-        with self._changed:
-            before = len(self.backlog)
-            self.backlog.extend(items)
-            self._dropped += before + len(items) - len(self.backlog)
-            self._status = status
-            self._changed.notify()
-
-    def finish(self, patience_s: float | None = None) -> bool:
-        """Lets it work off its queue and end. Says whether it has."""
-        with self._changed:
-            self._is_closing = True
-            self._changed.notify()
-        self._thread.join(patience_s)
-        return not self._thread.is_alive()
-
-    def _run(self) -> None:
-        try:
-            while True:
-                with self._changed:
-                    self._changed.wait_for(lambda: self._status or self._is_closing)
-                    if self._status is None:
-                        return
-                    batch = _Batch(list(self.backlog), self._status, self._dropped)
-                    self.backlog.clear()
-                    self._status, self._dropped = None, 0
-                self._work(batch)
-        except Exception as error:
-            self._service.fail(error)
-
-
 class _Feed:
     """Brings events and the status to one output."""
 
-    def __init__(self, output: Output, service: "Service") -> None:
+    def __init__(self, output: Output, fail: Callable[[Exception], None]) -> None:
         self._output = output
         self._shown = 0
-        self.worker = _Worker(self._deliver, MOST_UNSHOWN_EVENTS, service)
+        self.worker = Worker(self._deliver, MOST_UNSHOWN_EVENTS, fail)
 
     def finish(self) -> None:
-        shown = None
-        while shown != self._shown and not self.worker.finish(0):
-            shown = self._shown
-            self.worker.finish(_STUCK_S)
+        self.worker.finish(progress=lambda: self._shown)
 
-    def _deliver(self, batch: _Batch[Event]) -> None:
+    def _deliver(self, batch: Batch[Event]) -> None:
         if batch.dropped:
             text = f"skipped {batch.dropped:,} events here to keep up. They are in the store."
             self._output.show(Notice("The monitor", text, True, batch.status.unix_ms))
@@ -172,7 +115,7 @@ class Service:
         """The number of this run in the store, once it has begun."""
         self._fresh = fresh
         self._world = world
-        self._workers: list[_Worker[Any]] = []
+        self._workers: list[Worker[Any]] = []
         self.monitor = monitor
         self.store_path = store_path
         self.status = status_of(monitor)
@@ -278,9 +221,9 @@ class Service:
         for output in self._outputs:
             output.open(self)
             cleanup.callback(output.close)
-            self._feeds.append(_Feed(output, self))
+            self._feeds.append(_Feed(output, self.fail))
             cleanup.callback(self._feeds[-1].finish)
-        self._writer = _Worker(self._store, 2 * MOST_UNSTORED_EVENTS, self)
+        self._writer = Worker(self._store, 2 * MOST_UNSTORED_EVENTS, self.fail)
         self._workers = [self._writer, *(feed.worker for feed in self._feeds)]
         cleanup.callback(self._finish_storing)
         monitor.publish = self._publish
@@ -335,7 +278,7 @@ class Service:
         firmware |= {each.gateway.name: each.firmware for each in status.gateways}
         return Progress(status.slot, first_slots, firmware)
 
-    def _store(self, batch: _Batch[Event | Snapshot | _Job]) -> None:
+    def _store(self, batch: Batch[Event | Snapshot | _Job]) -> None:
         events: list[Event] = []
         records: list[Event | Snapshot] = []
 
