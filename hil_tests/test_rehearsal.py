@@ -137,9 +137,10 @@ def test_any_stretch_of_a_path_is_that_of_the_whole(monkeypatch):
     rehearse("--slots 1800 --policy fixed --period 800")
     with read_history(STORE) as history:
         for series in history.series():
-            (whole,) = history.sample_paths(series)
+            (run,) = history.runs(series)
+            (whole,) = history.sample_path_pieces(series, run)
             for start, stop in [(0, 1), (511, 513), (790, 810), (1599, 1600), (1790, 5000)]:
-                (part,) = history.sample_paths(series, range(start, stop))
+                (part,) = history.sample_path_pieces(series, run, range(start, stop))
                 for field in ("truth", "held", "aoii"):
                     expected = getattr(whole, field)[start:stop]
                     np.testing.assert_array_equal(getattr(part, field), expected)

@@ -28,7 +28,8 @@ from aoii.service.monitor import Command, Monitor, Stopped
 from aoii.service.reload import Change, Loader, Reloader
 from aoii.service.status import Status, status_of
 from aoii.service.worker import Batch, Worker
-from aoii.store.recorder import Recalled, Recorder, Snapshot
+from aoii.store.recorder import Recorder, Snapshot
+from aoii.store.resume import Recalled
 from aoii.store.runs import Progress
 from aoii.store.store import Store
 from aoii.wording import first_few

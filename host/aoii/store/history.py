@@ -98,7 +98,7 @@ class SamplePath(NamedTuple):
     aoii: NDArray[np.int64]
 
 
-class Trouble(NamedTuple):
+class RepeatedNotice(NamedTuple):
     subject: str
     text: str
     times: int
@@ -213,14 +213,15 @@ class History:
     def runs(self, series: Series) -> list[Run]:
         """The runs of a series in order. Contacts of a store of format 1 belong to none."""
         rows = self._database.execute(
-            "SELECT node_runs.id, run, started_unix_ms, ended_unix_ms, origin_unix_ms, first_slot, "
-            "coalesce(node_runs.end_slot, runs.end_slot), settings, costs, tolerances, sleep, "
-            "source_seed, chain_slot, chain_state, resumed, knows_truth, firmware, "
-            "gateway_firmware, versions, coalesce(simulation, 'null') "
+            "SELECT node_runs.id AS row, run AS id, started_unix_ms, ended_unix_ms, "
+            "origin_unix_ms, first_slot, coalesce(node_runs.end_slot, runs.end_slot) AS end_slot, "
+            "settings, costs, tolerances, sleep, source_seed, chain_slot, chain_state, resumed, "
+            "knows_truth, firmware, gateway_firmware, versions, simulation "
             "FROM node_runs JOIN runs ON runs.id = run WHERE series = ? ORDER BY node_runs.id",
             (series.id,),
         )
-        return [_run(row) for row in rows]
+        names = [column[0] for column in rows.description]
+        return [_run(dict(zip(names, row, strict=True))) for row in rows]
 
     def runs_of(
         self, chosen: list[Series], run_ids: Sequence[int] = ()
@@ -238,19 +239,14 @@ class History:
         kept = [(series, [run for run in runs if run.id in run_ids]) for series, runs in found]
         return [(series, runs) for series, runs in kept if runs]
 
-    def sample_paths(self, series: Series, slots: range = ALL_SLOTS) -> Iterator[SamplePath]:
-        """What is known of the truth in these slots, run by run.
-
-        The AoII is the very one that the monitor scored. The time that this takes goes by the
-        number of slots asked for, and not by the length of the runs.
-        """
-        for run in self.runs(series):
-            yield from self.sample_path_pieces(series, run, slots)
-
     def sample_path_pieces(
         self, series: Series, run: Run, slots: range = ALL_SLOTS
     ) -> Iterator[SamplePath]:
-        """The path of one run in these slots, in pieces that take little memory."""
+        """What is known of one run's truth in these slots, in pieces that take little memory.
+
+        The AoII is the very one that the monitor scored. The time that this takes goes by the
+        number of slots asked for, and not by the length of the run.
+        """
         shared = range(max(slots.start, run.slots.start), min(slots.stop, run.slots.stop))
         for start in range(0, len(shared) * run.knows_truth, _SLOTS_AT_ONCE):
             yield self._sample_path(series, run, shared[start : start + _SLOTS_AT_ONCE])
@@ -298,14 +294,16 @@ class History:
         heard = [row[0] for row in rows]
         return pictures[np.searchsorted(heard, np.arange(slots.start, slots.stop), "right")]
 
-    def troubles(self, since_unix_ms: int = 0, until_unix_ms: int = 1 << 62) -> list[Trouble]:
+    def troubles(
+        self, since_unix_ms: int = 0, until_unix_ms: int = 1 << 62
+    ) -> list[RepeatedNotice]:
         """Each different notice of trouble in that time, the latest first."""
         rows = self._database.execute(
             "SELECT subject, text, count(*), max(unix_ms) AS last FROM notices "
             "WHERE trouble AND unix_ms BETWEEN ? AND ? GROUP BY subject, text ORDER BY last DESC",
             (since_unix_ms, until_unix_ms),
         )
-        return [*map(Trouble._make, rows)]
+        return [*map(RepeatedNotice._make, rows)]
 
     def last_notices(self, count: int) -> list[Notice]:
         """The latest come first."""
@@ -320,23 +318,25 @@ def _json(state: int | None) -> str:
     return "null" if state is None else str(state)
 
 
-def _run(row: tuple[Any, ...]) -> Run:
-    first_slot, end_slot, settings, costs, tolerances = row[5:10]
-    options = json.loads(settings)
-    fields = [
-        *row[:5],
-        range(0) if first_slot is None else range(first_slot, max(first_slot, end_slot)),
-        options.pop("policy"),
-        options.pop("mode"),
-        options,
-        *json.loads(costs),
-        json.loads(tolerances),
-        *row[10:14],
-        *map(bool, row[14:16]),
-        *row[16:18],
-        *map(json.loads, row[18:]),
-    ]
-    return Run._make(fields)
+def _run(cells: dict[str, Any]) -> Run:
+    """A column that needs no decoding goes to the field of its name."""
+    first_slot, end_slot = cells.pop("first_slot"), cells.pop("end_slot")
+    options = json.loads(cells.pop("settings"))
+    poll_cost, sample_cost, weight = json.loads(cells.pop("costs"))
+    for name in ("tolerances", "versions", "simulation"):
+        cells[name] = json.loads(cells[name] or "null")
+    for name in ("resumed", "knows_truth"):
+        cells[name] = bool(cells[name])
+    return Run(
+        slots=range(0) if first_slot is None else range(first_slot, max(first_slot, end_slot)),
+        policy=options.pop("policy"),
+        mode=options.pop("mode"),
+        options=options,
+        poll_cost=poll_cost,
+        sample_cost=sample_cost,
+        weight=weight,
+        **cells,
+    )
 
 
 def _values(state_names: str, specs: str | None) -> tuple[ValueSpec, ...]:

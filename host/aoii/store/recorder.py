@@ -1,17 +1,16 @@
 """Ties a run to its store: picks up where the last run ended, and records this one."""
 
 import json
-import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from aoii.core.events import Contact, Event, Notice
-from aoii.core.learner import learner_settings, make_node_learner
+from aoii.core.learner import learner_settings
 from aoii.core.session import Session
 from aoii.core.slots import Now, Slots
 from aoii.core.truth import World
-from aoii.durations import DAY_MS
+from aoii.store.resume import Recalled, resume_estimate, resume_slots
 from aoii.store.runs import Progress, RunLog
 from aoii.store.store import SavedLearner, Store
 
@@ -19,13 +18,6 @@ from aoii.store.store import SavedLearner, Store
 _CONTACTS_PER_SNAPSHOT = 32
 # When a snapshot does not fit, the new learners are taught from this many contacts in all.
 _RELEARNED_CONTACTS = 50_000
-_RECENT_CONTACTS = 100
-# A computer with no clock battery starts long before 2020, until it has heard the time.
-_CLOCK_SET_UNIX_MS = 1_577_836_800_000
-# A pause longer than this is more likely a wrong clock. At the shortest slots, a Join could not
-# even hold the slot's number.
-_LONGEST_PAUSE_MS = 5 * 365 * DAY_MS
-_MOST_PAUSED_SLOTS = 1 << 30
 
 
 class Snapshot(NamedTuple):
@@ -35,16 +27,6 @@ class Snapshot(NamedTuple):
     tally: str
     saved: SavedLearner | None = None
     matrix: list[list[float]] | None = None
-
-
-class Recalled(NamedTuple):
-    """A session that has been given what was stored."""
-
-    session: Session
-    unsaved: int
-    """How many contacts its learner has had since its stored snapshot."""
-    is_sound: bool
-    """False if that snapshot was damaged."""
 
 
 class Recorder:
@@ -85,7 +67,8 @@ class Recorder:
         self._skew_ms = now.unix_ms - now.ms
         recalled = self.recall(sessions)
         lasts = [session.estimate.last for session in sessions if session.estimate.last]
-        if warning := self._resume_slots(max(lasts, key=lambda c: c.slot, default=None), now):
+        last = max(lasts, key=lambda contact: contact.slot, default=None)
+        if warning := resume_slots(self._store, self._slots, last, now):
             yield "The computer's clock", warning
         yield from self.follow(recalled, now)
         with self._store.transaction():
@@ -94,19 +77,7 @@ class Recorder:
 
     def recall(self, sessions: list[Session]) -> list[Recalled]:
         """Gives sessions that are not yet being served what was stored for their nodes."""
-        recalled = []
-        for session in sessions:
-            node = session.node
-            series = self._series[node.id] = self._store.series(node, self._slots.slot_ms)
-            last_series = self._store.last_series(node.id) or series
-            if tally := self._store.tally(last_series):
-                session.battery.resume(tally, session.estimate.learner)
-            recalled.append(self._resume_estimate(session, _RELEARNED_CONTACTS // len(sessions)))
-            # The tally of a later series has counted the time since this one's last contact.
-            if last_series == series:
-                session.battery.continue_from(session.estimate.last_heard)
-            session.resume()
-        return recalled
+        return [self._recall(each, _RELEARNED_CONTACTS // len(sessions)) for each in sessions]
 
     def follow(self, recalled: list[Recalled], now: Now) -> Iterator[tuple[str, str]]:
         """Takes snapshots of these sessions from now on. Yields warnings, as `resume` does."""
@@ -214,69 +185,30 @@ class Recorder:
             self._unsaved[node_id] = 0
         return snapshots
 
-    def _resume_estimate(self, session: Session, most_contacts: int) -> Recalled:
-        node, estimate, store = session.node, session.estimate, self._store
-        series, slot_ms = self._series[node.id], self._slots.slot_ms
-        saved, restored_slot, unsaved, is_sound = store.learner(series), None, 0, True
-        forgotten_slot = store.forgotten_slot(series)
-        for contact in store.contacts(series, node, store.slot_before_last(series, 1) - 1):
-            # Even a fresh run must go on after this one.
-            estimate.last = contact
-        if self._fresh and estimate.last and series not in self._forgotten:
-            forgotten_slot = estimate.last_slot
-        self._forgotten[series] = forgotten_slot
-        after_slot = -1 if forgotten_slot is None else forgotten_slot
-        if estimate.last_slot > after_slot:
-            self.resumed.append(node.name)
-        if forgotten_slot is not None and saved and saved.slot <= forgotten_slot:
-            saved = None
-        if saved and saved.settings == learner_settings(node, slot_ms):
-            try:
-                if (snapshot := json.loads(saved.snapshot)) is None:
-                    restored_slot = -1  # a policy that cannot be saved is taught every contact
-                else:
-                    estimate.learner.restore(snapshot)
-                    restored_slot = saved.slot
-            except (ValueError, TypeError, LookupError):
-                estimate.learner, is_sound = make_node_learner(node, slot_ms, self._horizon), False
-
-        learned_slot = restored_slot
-        if learned_slot is None:
-            learned_slot = store.slot_before_last(series, most_contacts)
-        recent_slot = min(
-            store.slot_before_last(series, _RECENT_CONTACTS),
-            store.slot_before_last(series, 1, readings_only=True) - 1,
+    def _recall(self, session: Session, most_contacts: int) -> Recalled:
+        store, node, estimate = self._store, session.node, session.estimate
+        series = self._series[node.id] = store.series(node, self._slots.slot_ms)
+        last_series = store.last_series(node.id) or series
+        if tally := store.tally(last_series):
+            session.battery.resume(tally, estimate.learner)
+        estimate.last = store.last_contact(series, node)  # even a fresh run must go on after it
+        forgotten_slot = self._note_what_is_kept(session, series)
+        recalled = resume_estimate(
+            store, series, session, self._horizon, forgotten_slot, most_contacts
         )
-        first_slot = min(learned_slot, recent_slot)
-        if forgotten_slot is not None:
-            first_slot = max(first_slot, forgotten_slot)
-        for contact in store.contacts(series, node, first_slot):
-            estimate.remember(contact)
-            if contact.slot > learned_slot:
-                estimate.learn(contact, contact.threshold or 1)
-                unsaved += 1
-        if restored_slot is None:
-            estimate.learner.restart_budget()
-        return Recalled(session, unsaved, is_sound)
+        # The tally of a later series has counted the time since this one's last contact.
+        if last_series == series:
+            session.battery.continue_from(estimate.last_heard)
+        session.resume()
+        return recalled
 
-    def _resume_slots(self, last: Contact | None, now: Now) -> str | None:
-        """Slot numbers run on by the wall clock if that can be believed, and always go forward."""
-        slot_ms, warning = self._slots.slot_ms, None
-        if now.unix_ms < _CLOCK_SET_UNIX_MS:
-            warning = "is not set, so readings get wrong times until it is."
-        stored_unix_ms = self._store.origin_unix_ms(slot_ms)
-        if stored_unix_ms is None:
-            return warning
-
-        origins_unix_ms = [stored_unix_ms]
-        if last and abs(last.unix_ms - last.slot * slot_ms - stored_unix_ms) > 2 * slot_ms:
-            # The clock has been set since the origin was stored.
-            origins_unix_ms.insert(0, last.unix_ms - last.slot * slot_ms)
-        last_slot = last.slot if last else -1
-        longest_ms = min(_LONGEST_PAUSE_MS, _MOST_PAUSED_SLOTS * slot_ms)
-        pauses_ms = [now.unix_ms - origin - last_slot * slot_ms for origin in origins_unix_ms]
-        pause_ms = next((each for each in pauses_ms if each <= longest_ms), -math.inf)
-        if pause_ms != pauses_ms[0] or pause_ms < -2 * slot_ms:
-            warning = warning or "has jumped since the last run, or was wrong then."
-        self._slots.origin_ms = now.ms - last_slot * slot_ms - max(pause_ms, 0)
-        return warning
+    def _note_what_is_kept(self, session: Session, series: int) -> int | None:
+        """Notes whether the node starts from earlier runs. Gives the last slot that it forgets."""
+        last = session.estimate.last
+        forgotten_slot = self._store.forgotten_slot(series)
+        if self._fresh and last and series not in self._forgotten:
+            forgotten_slot = last.slot
+        self._forgotten[series] = forgotten_slot
+        if session.estimate.last_slot > (-1 if forgotten_slot is None else forgotten_slot):
+            self.resumed.append(session.node.name)
+        return forgotten_slot

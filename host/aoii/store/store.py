@@ -195,6 +195,10 @@ class Store:
                     fields["probe"] = None if probe[0] is None else Probe(*probe)
                     yield Polled(**fields, is_appointment=bool(is_appointment))
 
+    def last_contact(self, series: int, node: NodeSpec) -> Contact | None:
+        latest = list(self.contacts(series, node, self.slot_before_last(series, 1) - 1))
+        return latest[-1] if latest else None
+
     def slot_before_last(self, series: int, count: int, readings_only: bool = False) -> int:
         """The slot after which the last `count` contacts, or those with a value, lie."""
         rows = self._run(

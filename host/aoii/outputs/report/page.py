@@ -12,7 +12,7 @@ from aoii.durations import DAY_MS, format_duration
 from aoii.outputs.report import charts
 from aoii.outputs.report.figures import tolerance_text
 from aoii.outputs.report.sections import Part, parts_of, section_of
-from aoii.store.history import History, Run, Series, Trouble
+from aoii.store.history import History, RepeatedNotice, Run, Series
 
 # These bound the size of the page, however many nodes and values it has.
 _POINTS_IN_ALL = 15_000
@@ -58,7 +58,7 @@ def _policy_text(run: Run) -> str:
     return {"watch": "watch", "auto": f"{run.policy} or watch"}.get(run.mode, run.policy)
 
 
-def _troubles(history: History, parts: list[Part]) -> list[Trouble]:
+def _troubles(history: History, parts: list[Part]) -> list[RepeatedNotice]:
     """Those of these nodes and runs, and those of gateways and the like."""
     runs = [run for part in parts if not part.is_whole for run in part.runs]
     if runs:
