@@ -23,7 +23,7 @@ from aoii.cli.main import main
 from aoii.config.file import load_testbed
 from aoii.core.events import Contact
 from aoii.lab.channel import Channel
-from aoii.lab.rehearsal import Rehearsal
+from aoii.lab.rehearsal.boards import Rehearsal
 from aoii.outputs.report.truth import true_course
 from aoii.recordings import ReadOptions, load_numbers
 from aoii.service import service as service_module

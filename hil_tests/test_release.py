@@ -20,7 +20,7 @@ from aoii.config.file import parse_testbed
 from aoii.devices.checkup import check_gateway
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
-from aoii.lab.rehearsal import Rehearsal
+from aoii.lab.rehearsal.boards import Rehearsal
 from aoii.service.service import Service
 from aoii_protocol.frames import Accept, Join, Sample, Welcome
 from aoii_protocol.packets import kind_of, node_of

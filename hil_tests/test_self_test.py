@@ -12,7 +12,7 @@ from aoii.config.settings import TUNING_FILE, tuning
 from aoii.core.energy import BOOT_MS
 from aoii.devices.checkup import check_gateway
 from aoii.lab.channel import Channel
-from aoii.lab.rehearsal import Rehearsal
+from aoii.lab.rehearsal.boards import Rehearsal
 from aoii.lab.virtual.oscillator import Oscillator
 from aoii.transport.tasks import run_one, sleep
 

@@ -20,7 +20,7 @@ from aoii.core.scheduler import Scheduler
 from aoii.core.session import Request, Session
 from aoii.core.slots import Now, Slots
 from aoii.core.states import Action
-from aoii.lab.demo import synthetic_nodes
+from aoii.lab.demo.testbeds import synthetic_nodes
 from aoii.lab.simulation.worlds import JumpingWorld
 from aoii.model.averages import averages, expected_aoii
 from aoii.model.optimum import optimal_schedule

@@ -16,7 +16,7 @@ from tempfile import TemporaryDirectory
 
 from aoii.config.file import load_testbed
 from aoii.config.keys import load_keys
-from aoii.lab.demo import demo_testbed, synthetic_nodes
+from aoii.lab.demo.testbeds import demo_testbed, synthetic_nodes
 from aoii.lab.virtual.rig import Rig
 from aoii.store.store import Store
 

@@ -12,7 +12,7 @@ from aoii.core.energy import Hardware, Usage, mean_current_ma
 from aoii.core.events import Event, Notice
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
-from aoii.lab.demo import demo_testbed, synthetic_nodes
+from aoii.lab.demo.testbeds import demo_testbed, synthetic_nodes
 from aoii.lab.virtual.oscillator import Oscillator
 from aoii.policies.scheduled import Scheduled
 

@@ -30,7 +30,7 @@ from aoii.config.keys import ensure_keys
 from aoii.config.spec import Testbed
 from aoii.config.web import LOOPBACK, Address, Web
 from aoii.durations import DAY_MS
-from aoii.lab.demo import demo_testbed, synthetic_nodes
+from aoii.lab.demo.testbeds import demo_testbed, synthetic_nodes
 from aoii.lab.virtual.rig import Rig
 from aoii.outputs.web.output import WebOutput
 from aoii.outputs.web.stored import MOST_CONTACTS, MOST_TRUE_VALUES, SPANS_MS

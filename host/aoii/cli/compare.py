@@ -99,8 +99,9 @@ def command(
 
     from aoii.config.file import load_testbed
     from aoii.config.table import read_table
-    from aoii.lab import compare_report, demo
-    from aoii.lab.compare import Comparison, compare, only_nodes
+    from aoii.lab.compare import report
+    from aoii.lab.compare.runs import Comparison, compare, only_nodes
+    from aoii.lab.demo import testbeds
     from aoii.lab.simulation.workers import Workers
     from aoii.recordings import load_link_trace
 
@@ -116,11 +117,11 @@ def command(
             subject = load_subject(files, read_options, states, tolerances, slot_ms)
             recorded, slot_ms = subject.truth, subject.recording.slot_ms
             slots = min(slots or _MOST_SLOTS, len(recorded))
-            node = demo.subject_node(subject)
+            node = testbeds.subject_node(subject)
         else:
             check(states=states or _STATES, r=settings["r"] or _R)
-            (node,) = demo.synthetic_nodes(states or _STATES, [settings["r"] or _R], 0)
-        content = demo.demo_content([node | {"sleep": sleep or "never"}], slot_ms or _SLOT_MS)
+            (node,) = testbeds.synthetic_nodes(states or _STATES, [settings["r"] or _R], 0)
+        content = testbeds.demo_content([node | {"sleep": sleep or "never"}], slot_ms or _SLOT_MS)
         content["poll_cost"] = _POLL_COST
 
     is_told = not learn_success and (on != "boards" or success is not None)
@@ -156,11 +157,11 @@ def command(
         results = compare(comparison, pool, on_run)
 
     if as_json:
-        options.print_json(compare_report.as_json(results))
+        options.print_json(report.as_json(results))
     else:
-        click.echo("\n".join(compare_report.as_lines(results)))
+        click.echo("\n".join(report.as_lines(results)))
     if out:
-        written = compare_report.write_files(out, results)
+        written = report.write_files(out, results)
         click.echo(f"Wrote {len(written)} files to {click.format_filename(out)}.", err=True)
 
 

@@ -86,7 +86,7 @@ def command(
     from aoii.cli.replay import load_subject
     from aoii.lab.bench import Bench
     from aoii.lab.channel import Channel
-    from aoii.lab.demo import demo_testbed, play_recording, subject_node, synthetic_nodes
+    from aoii.lab.demo.testbeds import demo_testbed, play_recording, subject_node, synthetic_nodes
     from aoii.recordings import load_link_trace
 
     if trace != bool(files) or (not trace and (tolerances or read_options != ReadOptions())):
@@ -131,7 +131,7 @@ def _show_page(address: "Address", speed: float | None, seed: int, success: floa
 
     from aoii.config.web import Web
     from aoii.lab.channel import Channel
-    from aoii.lab.showcase import SPEED, Showcase
+    from aoii.lab.demo.showcase import SPEED, Showcase
     from aoii.outputs.web.output import WebOutput
 
     for option in click.get_current_context().command.params:
@@ -161,7 +161,7 @@ def _run(bench: "Bench", slots: int, quietly: bool) -> None:
     from rich.console import Console
     from rich.progress import Progress
 
-    from aoii.lab.demo_view import STAGE_HEADING, Totals, stage_line
+    from aoii.lab.demo.view import STAGE_HEADING, Totals, stage_line
 
     assert bench.rig
     testbed = bench.testbed
@@ -189,7 +189,7 @@ def _run(bench: "Bench", slots: int, quietly: bool) -> None:
 
 
 def _result(bench: "Bench") -> dict[str, Any]:
-    from aoii.lab.demo_view import Totals
+    from aoii.lab.demo.view import Totals
 
     assert bench.rig
     totals = Totals.of(bench.scores.values())
@@ -208,7 +208,7 @@ def _result(bench: "Bench") -> dict[str, Any]:
 def _conclude(bench: "Bench", success: float | None) -> None:
     from rich.console import Console
 
-    from aoii.lab.demo_view import node_table
+    from aoii.lab.demo.view import node_table
     from aoii.model.averages import averages
     from aoii.model.optimum import optimal_schedule
     from aoii.model.parameters import Schedule

@@ -17,7 +17,7 @@ from aoii.recordings import ReadOptions
 
 if TYPE_CHECKING:
     from aoii.config.spec import Testbed
-    from aoii.lab.rehearsal import Rehearsal
+    from aoii.lab.rehearsal.boards import Rehearsal
 
 _CHANCE = Range(0, 1)
 _SPEEDS = Range(0.01, 1e9)
@@ -98,8 +98,8 @@ class Simulation:
         """Builds the boards and says so. The number is the length of the shortest recording."""
         from aoii.core.truth import link_text
         from aoii.lab.channel import Channel
-        from aoii.lab.rehearsal import Rehearsal
-        from aoii.lab.rehearsal_traces import load_traces
+        from aoii.lab.rehearsal.boards import Rehearsal
+        from aoii.lab.rehearsal.traces import load_traces
 
         if self.read_options != ReadOptions() and not self.trace:
             raise UserError("The options for reading a recording need --trace NODE.VALUE=FILE.")

@@ -9,7 +9,7 @@ import pytest
 from aoii.config.file import parse_testbed
 from aoii.config.web import Address, Web, parse_address
 from aoii.errors import UserError
-from aoii.lab.demo import demo_content, synthetic_nodes
+from aoii.lab.demo.testbeds import demo_content, synthetic_nodes
 from aoii.outputs.web import server
 from aoii.outputs.web.token import ensure_token, read_token, token_path
 

@@ -10,7 +10,7 @@ import numpy as np
 from aoii.config.file import parse_testbed
 from aoii.durations import HOUR_MS
 from aoii.errors import UserError
-from aoii.lab.demo import numbers_node
+from aoii.lab.demo.testbeds import numbers_node
 from aoii.lab.replay.contest import Results
 from aoii.model.candidates import Floats
 from aoii.recordings.recording import Numbers

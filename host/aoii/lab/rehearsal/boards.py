@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from aoii.config.settings import wiring_check
 from aoii.config.spec import NodeSpec, Testbed
 from aoii.config.values import ValueSpec
 from aoii.core.energy import Hardware
@@ -14,7 +15,6 @@ from aoii.core.truth import Source, World
 from aoii.core.turns import Turns
 from aoii.errors import UserError
 from aoii.lab.channel import Channel, FaultyPort
-from aoii.lab.rehearsal_reload import loader_for
 from aoii.lab.virtual.clocks import Lockstep
 from aoii.lab.virtual.process import FirmwareError
 from aoii.lab.virtual.rig import Rig
@@ -78,7 +78,7 @@ class Rehearsal:
         load: Callable[[], Testbed] | None = None,
     ) -> Service:
         """The service to run. Time goes on from the store's last run, if that lies ahead."""
-        loader = load and loader_for(self.testbed, self.rig.keys, load)
+        loader = load and partial(self._reload, load)
         monitor = self.monitor(self.testbed, horizon)
         clock = self.rig.clock
         assert isinstance(clock, Lockstep)
@@ -104,6 +104,18 @@ class Rehearsal:
                 gateway.port.channel = self._channel
                 monitor.beside.append(gateway.port.keep_time)
         return monitor
+
+    def _reload(self, load: Callable[[], Testbed]) -> tuple[Testbed, dict[int, bytes]]:
+        """The boards stay as they were built, so a node that they cannot play is refused."""
+        boards = {node.name: _board_of(node) for node in self.testbed.nodes}
+        testbed = load().simulated()
+        for node in testbed.nodes:
+            if boards.get(node.name) != _board_of(node):
+                raise UserError(
+                    f"Node {node.name!r} is new, or has another id, board or sensors. Simulated "
+                    "boards are built at the start, so that needs a restart of the monitor."
+                )
+        return testbed, dict(self.rig.keys)
 
     def _feed(self, node: NodeSpec, given: Mapping[str, Source]) -> dict[str, Source]:
         """Sets the node's sensors. A value holds for a whole slot, so that it can be scored."""
@@ -151,3 +163,11 @@ class Rehearsal:
 
 def _by_slot(path: Callable[[float], float], slot_ms: int, slot: int) -> float:
     return path(slot * slot_ms)
+
+
+def _board_of(node: NodeSpec) -> tuple[object, ...]:
+    """All of a node that goes into building its simulated board."""
+    # Edges count, since a simulated sensor makes up its number from the bin that is to be true.
+    values = [replace(value, tolerance=None) for value in node.values]
+    bins = [(sensor.edges, sensor.hysteresis) for sensor in node.sensors]
+    return node.id, node.gateway.name, node.board, wiring_check(node), values, bins

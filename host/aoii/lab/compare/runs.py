@@ -23,7 +23,7 @@ from aoii.core.truth import known_truth
 from aoii.errors import UserError
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
-from aoii.lab.demo import play_recording
+from aoii.lab.demo.testbeds import play_recording
 from aoii.lab.simulation.outcome import play, round_trip_success
 from aoii.lab.simulation.statistics import Estimate
 from aoii.lab.simulation.workers import Workers

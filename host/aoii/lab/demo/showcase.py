@@ -9,7 +9,7 @@ from typing import Any
 from aoii.config.file import parse_testbed
 from aoii.durations import DAY_MS
 from aoii.lab.channel import Channel
-from aoii.lab.rehearsal import Rehearsal
+from aoii.lab.rehearsal.boards import Rehearsal
 from aoii.lab.virtual.clocks import Lockstep
 from aoii.service.service import Output, Service
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aoii.durations import format_duration
-from aoii.lab.compare import Figures, Results
+from aoii.lab.compare.runs import Figures, Results
 from aoii.lab.display import STYLES, drawing, paragraph, table_lines
 from aoii.lab.simulation.statistics import Estimate
 from aoii.outputs.export import as_text

@@ -1,0 +1,1 @@
+"""Comparing policies on one testbed, for `aoii compare`."""

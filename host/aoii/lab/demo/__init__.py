@@ -1,0 +1,1 @@
+"""Testbeds that need no file, and what `aoii demo` shows of them."""

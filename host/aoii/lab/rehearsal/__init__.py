@@ -1,0 +1,1 @@
+"""Rehearsing a testbed file on simulated boards, for `aoii monitor --simulate`."""
