@@ -5,7 +5,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from aoii.config.boards import Profile, read_boards
+from aoii.config.boards import SLEEP_MA, Profile, read_boards
 from aoii.config.broker import read_broker
 from aoii.config.hazards import Stops, hazards
 from aoii.config.learning import LEARNING_KEYS, PRICES, overridden_keys, read_learning
@@ -183,7 +183,7 @@ def _read_node(
         *read_learning(top, table, slot_ms, sensors[0].r, values),
         every_change=table.flag("every_change", False),
         battery=battery,
-        sleep_ma=table.number("sleep_ma", Range(0, 1000)) if "sleep_ma" in table else None,
+        sleep_ma=table.number("sleep_ma", SLEEP_MA) if "sleep_ma" in table else None,
     )
     _check_sensing(node, table)
     return node

@@ -5,7 +5,7 @@ from math import ceil
 from typing import Any, NamedTuple
 
 from aoii.config.table import Table
-from aoii.config.values import ValueSpec
+from aoii.config.values import ValueSpec, followed_among
 from aoii.durations import DAY_MS, format_duration
 from aoii.errors import UserError, suggest
 from aoii.model.parameters import RANGES
@@ -78,8 +78,8 @@ def read_learning(
         return own if key in own else top
 
     name, options = _read_policy(top, own)
-    deciding = [value for value in values if value.slack is not None]
-    follows_state = len(deciding) == 1 and deciding[0].is_state
+    deciding = any(value.slack is not None for value in values)
+    follows_state = followed_among(values) is not None
     if not deciding and name in (None, "fixed") and "period" not in facts | options:
         facts["period"] = _logging_period(facts, slot_ms)
     name = name or (DEFAULT_POLICY if follows_state else "drift" if deciding else "fixed")

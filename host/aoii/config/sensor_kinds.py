@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from aoii.config.table import Table
-from aoii.config.trace import NUMBER_KEYS, TRACE_KEYS, Trace, read_trace, stated_number
-from aoii.config.values import ValueSpec
+from aoii.config.trace import TRACE_KEYS, Trace, read_trace
+from aoii.config.values import NUMBER_KEYS, ValueSpec, stated_number
 from aoii.model.parameters import Range
 from aoii_protocol.frames import MAX_STATES
 from aoii_protocol.synthetic import CERTAIN, MAX_SEED

@@ -1,20 +1,19 @@
 """A recording that a node plays in place of a sensor, so that the host knows the truth."""
 
 from bisect import bisect_right
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, get_args
 from zoneinfo import ZoneInfo
 
 from aoii.config.table import Table
-from aoii.config.values import ValueSpec
+from aoii.config.values import NUMBER_KEYS, ValueSpec, stated_number
 from aoii.errors import UserError
 from aoii_protocol.values import pack_codes
 
 _TEXT_KEYS = ("entity", "time_column")
 _CHOICE_KEYS = ("time_unit", "date_order", "decimal")
 TRACE_KEYS = ("file", "column", "edges", "timezone", *_TEXT_KEYS, *_CHOICE_KEYS)
-NUMBER_KEYS = ("unit", "device_class", "decimals")
 _MOST_BYTES = 256_000
 _SLOT_BYTES = 3
 _FINEST_DECIMALS = 4
@@ -82,15 +81,6 @@ def read_trace(table: Table, folder: Path, slot_ms: int, states: int | None) -> 
             "Use a shorter recording, a longer slot or fewer `decimals`.",
         )
     return Trace(values, len(codes), starts.tolist(), codes[starts].tolist())
-
-
-def stated_number(table: Table, least: float, most: float, decimals: int, unit: str) -> ValueSpec:
-    """A number whose unit and resolution the table may state in place of these."""
-    decimals = table.integer("decimals", -6, 6, max(-6, min(decimals, 6)))
-    value = ValueSpec.number(least, most, decimals, table.name("unit") or unit)
-    if value.width > 4:
-        table.refuse("decimals", f"must be less: {least:g} to {most:g} does not fit in four bytes.")
-    return replace(value, device_class=table.name("device_class"))
 
 
 def _number(table: Table, column: Any, unit: str) -> ValueSpec:

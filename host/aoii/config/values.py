@@ -1,9 +1,13 @@
 """What a sensor gives: values, each a named state or a number."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
+from aoii.config.table import Table
 from aoii_protocol.values import REASONS
+
+NUMBER_KEYS = ("unit", "device_class", "decimals")
 
 
 @dataclass(frozen=True)
@@ -83,7 +87,16 @@ class ValueSpec:
         return f"{value:.{max(self.decimals, 0)}f} {self.unit}".strip()
 
 
-def followed_among(values: tuple[ValueSpec, ...]) -> int | None:
+def followed_among(values: Sequence[ValueSpec]) -> int | None:
     """Which value is the one state that alone can make the picture wrong, if one is."""
     deciding = [index for index, value in enumerate(values) if value.slack is not None]
     return deciding[0] if len(deciding) == 1 and values[deciding[0]].is_state else None
+
+
+def stated_number(table: Table, least: float, most: float, decimals: int, unit: str) -> ValueSpec:
+    """A number whose unit and resolution the table may state in place of these."""
+    decimals = table.integer("decimals", -6, 6, max(-6, min(decimals, 6)))
+    value = ValueSpec.number(least, most, decimals, table.name("unit") or unit)
+    if value.width > 4:
+        table.refuse("decimals", f"must be less: {least:g} to {most:g} does not fit in four bytes.")
+    return replace(value, device_class=table.name("device_class"))
