@@ -229,6 +229,16 @@ def test_it_explains_its_wait():
         assert "going mostly by the l" in clockless.explain(start + 20)
 
 
+def test_it_claims_no_rhythm_before_it_can_have_seen_one():
+    policy, values, said = drift(slots_per_day=DAY), walk(3 * DAY), []
+    for start in range(0, 3 * DAY, DAY // 8):
+        run(policy, values.__getitem__, start + DAY // 8, start)
+        said.append(policy.explain(start + DAY // 8))
+    assert not any("time of day" in each for each in said[:7])
+    assert any("time of day" in each for each in said[8:])
+    assert not any("of week" in each for each in said)
+
+
 def test_a_budget_is_kept_and_can_be_changed():
     values = walk(60 * DAY)
     policy = drift(poll_cost=None, polls_per_day=24, slots_per_day=DAY)

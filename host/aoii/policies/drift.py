@@ -99,6 +99,10 @@ class _Profile(_Tally):
         self._period_slots = period_slots
         self._edges = np.linspace(0, period_slots, bins + 1)
 
+    @property
+    def is_full(self) -> bool:
+        return bool(self.sums[1].all())
+
     def summed(self, rates: Floats, slot: int, ages: Floats) -> Floats:
         """Sums a rate per slot, given for each bin, from `slot` to each of `ages` after it."""
         totals = np.concatenate([[0], rates.cumsum()]) * self.bin_slots
@@ -294,7 +298,10 @@ class Drift(PacedLearner):
         read_slot = self._held_slot or 0
         wait_slots = np.array([max(self._due_slot - read_slot, 1)], float)
         hazards = self._source.hazards(read_slot, wait_slots).reshape(2, -1).sum(axis=0)
-        known = None if self._slots_per_day else _FORECASTS_WITHOUT_CLOCK
+        # Until a whole day or week has been seen, its forecasts only repeat the others.
+        known = _FORECASTS_WITHOUT_CLOCK
+        if self._slots_per_day and self._source.day.is_full:
+            known = len(_FORECASTS) - (not self._source.week.is_full)
         basis = f", going mostly by {[*_FORECASTS][hazards[:known].argmax()]}"
         return self._explain_wait(self._held_slot, "the picture", basis)
 
