@@ -20,7 +20,7 @@ import pytest
 from click.testing import CliRunner
 
 from aoii.cli.main import main
-from aoii.config.file import load_testbed
+from aoii.config.file import load_testbed, parse_testbed
 from aoii.core.events import Contact
 from aoii.lab.channel import Channel
 from aoii.lab.rehearsal.boards import Rehearsal
@@ -349,3 +349,23 @@ def test_the_doctor_checks_simulated_boards():
     report = json.loads(aoii("doctor --simulate --json --bursts 1,0 room", status=1).stdout)
     assert report["boards"]["hub"]["ok"]
     assert not report["boards"]["room"]["ok"]
+
+
+def test_a_watcher_that_is_reloaded_as_a_polled_node_is_read_right(describe, monkeypatch):
+    monkeypatch.setattr("aoii.service.reload.PAUSE_S", 0)
+    door = {"states": 2, "source": {"kind": "pin", "pin": 4}}
+    files = [
+        describe({"a": {}, "door": door | {"mode": "watch"}}),
+        describe({"a": {}}),
+        describe({"a": {}, "door": door}),
+    ]
+    sources, answers = {"door": {"state": lambda slot: slot % 2}}, []
+    with Rehearsal(parse_testbed(files.pop(0)), Channel(), sources=sources) as rehearsal:
+        service = rehearsal.service(STORE, load=lambda: parse_testbed(files.pop(0)))
+        turn_ms = service.monitor.sessions["door"].turns.offset_ms
+        rehearsal.rig.clock.pace(math.inf, lambda: not all(each.done() for each in answers))
+        for minutes in (2.5, 4.5):
+            rehearsal.rig.agenda.at(minutes * 60_000, lambda: answers.append(service.reload()))
+        score = service.run(12)["door"]
+    assert service.monitor.sessions["door"].turns.offset_ms < turn_ms
+    assert (score.replies > 4, score.wrong_replies) == (True, 0)

@@ -12,7 +12,6 @@ from aoii.config.spec import NodeSpec, Testbed
 from aoii.config.values import ValueSpec
 from aoii.core.energy import Hardware
 from aoii.core.truth import Source, World
-from aoii.core.turns import Turns
 from aoii.errors import UserError
 from aoii.lab.channel import Channel, FaultyPort
 from aoii.lab.virtual.clocks import Lockstep
@@ -84,11 +83,8 @@ class Rehearsal:
         assert isinstance(clock, Lockstep)
         clock.started_unix_ms = max(clock.started_unix_ms, last_unix_ms(store_path))
         service = Service(monitor, store_path, outputs, loader, fresh=fresh, world=self.world)
-        for session in monitor.sessions.values():
-            node = session.node
-            is_alert = node.sleep == "never" or Hardware.of(node).wakes_on_pins
-            if node.mode == "watch" and node.watches_pins and is_alert:
-                self._switch_in_turns(node, session.turns)
+        for node in filter(_reports_pins_at_once, self.testbed.nodes):
+            self._switch_in_turns(node, monitor)
         clock.pace(self._speed, lambda: service.is_behind)
         return service
 
@@ -131,7 +127,7 @@ class Rehearsal:
                 sensors.set(value.name, partial(self._now, sources[value.name]))
         return sources
 
-    def _switch_in_turns(self, node: NodeSpec, turns: Turns) -> None:
+    def _switch_in_turns(self, node: NodeSpec, monitor: Monitor) -> None:
         """Has a node's pins change when its turn comes, and not when the slot begins.
 
         They are reported at once, so all would collide with each other and with the first poll.
@@ -139,16 +135,27 @@ class Rehearsal:
         agenda, sensors = self.rig.agenda, self.rig.devices[node.name].sensors
         pins = [each.values[0].name for each in node.sensors if each.kind == "pin"]
 
-        def switch(slot: int | None = None) -> None:
-            if turns.slots.origin_ms is None:
-                agenda.after(_ORIGIN_WAIT_MS, switch)
-                return
-            slot = self._slot_at(agenda.now_ms) if slot is None else slot
+        def switch(slot: int) -> None:
             for name in pins:
                 sensors.set(name, partial(self.world.sources[node.name][name], slot))
-            agenda.at(turns.start_ms(slot + 1), partial(switch, slot + 1))
 
-        agenda.after(0, switch)
+        def begin(slot: int) -> None:
+            # A reload may have moved the node's turn, or changed its mode.
+            session = monitor.sessions.get(node.name)
+            if session and _reports_pins_at_once(session.node):
+                agenda.at(session.turns.start_ms(slot), partial(switch, slot))
+            else:
+                switch(slot)
+            agenda.at(monitor.slots.start_ms(slot + 1), partial(begin, slot + 1))
+
+        def await_origin() -> None:
+            if monitor.slots.origin_ms is None:
+                agenda.after(_ORIGIN_WAIT_MS, await_origin)
+            else:
+                switch(slot := self._slot_at(agenda.now_ms))
+                agenda.at(monitor.slots.start_ms(slot + 1), partial(begin, slot + 1))
+
+        agenda.after(0, await_origin)
 
     def _now(self, source: Source) -> float:
         return source(self._slot_at(self.rig.agenda.now_ms))
@@ -159,6 +166,11 @@ class Rehearsal:
     def _counted(self, total: Source, value: ValueSpec, slot: int) -> float:
         """A total as a counter shows it, which starts from 0 when its board gets power."""
         return round(total(slot) - total(self._slot_at(0)), value.decimals)
+
+
+def _reports_pins_at_once(node: NodeSpec) -> bool:
+    is_alert = node.sleep == "never" or Hardware.of(node).wakes_on_pins
+    return node.mode == "watch" and node.watches_pins and is_alert
 
 
 def _by_slot(path: Callable[[float], float], slot_ms: int, slot: int) -> float:
