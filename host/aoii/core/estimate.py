@@ -9,7 +9,7 @@ _DELIVERY_MEMORY_POLLS = 100
 
 
 class Estimate:
-    """It is made from contacts alone, so that a store's contacts can bring it back."""
+    """A node's values and learner. Only contacts change it, so a store can bring it back."""
 
     def __init__(self, node: NodeSpec, learner: Learner) -> None:
         self.learner = learner

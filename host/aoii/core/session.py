@@ -83,6 +83,8 @@ Booker = Callable[["Session", int, int], int]
 
 
 class Session:
+    """All that the host knows of one node, and decides for it."""
+
     def __init__(
         self, node: NodeSpec, node_key: bytes, estimate: Estimate, slots: Slots, offset_ms: int
     ) -> None:

@@ -18,6 +18,8 @@ _WAKE_MS = 5000
 
 
 class Turns:
+    """The times of one node's turns on the host's clock."""
+
     def __init__(self, node: NodeSpec, slots: Slots, offset_ms: int) -> None:
         self.slots = slots
         self.offset_ms = offset_ms

@@ -1,1 +1,1 @@
-"""Puts the firmware, the radio driver and the settings on a real board."""
+"""Work on real boards: finding them, flashing them and checking them."""

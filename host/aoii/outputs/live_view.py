@@ -38,7 +38,7 @@ _LEGEND = "right: chance that the state still holds · AoII: expected · link: d
 
 
 class LiveView(Output):
-    """It draws in rich's own thread, from the service's latest status."""
+    """A table of the nodes, which rich's own thread draws from the service's latest status."""
 
     def __init__(self, console: Console) -> None:
         self._console = console

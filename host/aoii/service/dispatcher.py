@@ -23,6 +23,8 @@ _LATEST_MS = 0.6 * TURN_MARGIN_MS
 
 
 class Dispatcher:
+    """Serves the nodes of one gateway. Its tasks run in the radio loop."""
+
     def __init__(
         self,
         gateway: Gateway,
@@ -31,7 +33,7 @@ class Dispatcher:
         slots: Slots,
         events: list[Event],
     ) -> None:
-        """It adds what happens to `events`."""
+        """Contacts and notices are appended to `events`, for the monitor to publish."""
         self.gateway = gateway
         self.scheduler = Scheduler(gateway.spec, sessions, slots.slot_ms)
         self.sessions = {session.node.id: session for session in sessions}

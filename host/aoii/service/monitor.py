@@ -35,6 +35,8 @@ class Stopped(BaseException):
 
 
 class Monitor:
+    """A session for each node of a testbed, and a dispatcher for each gateway that has nodes."""
+
     def __init__(
         self,
         testbed: Testbed,

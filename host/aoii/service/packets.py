@@ -65,7 +65,7 @@ class Packet:
 
 
 class PacketLog:
-    """`note` is a tap. One other thread may call `take` meanwhile."""
+    """Packets that wait to be decoded. `note` is a tap, and one other thread may call `take`."""
 
     def __init__(self, roster: Roster, slots: Slots, origin_ms: float) -> None:
         self.skipped = 0

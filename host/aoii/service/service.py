@@ -98,6 +98,8 @@ class _Feed:
 
 
 class Service:
+    """One run of a monitor, which is recorded in a store and shown on outputs."""
+
     def __init__(
         self,
         monitor: Monitor,

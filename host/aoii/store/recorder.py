@@ -30,9 +30,10 @@ class Snapshot(NamedTuple):
 
 
 class Recorder:
-    """Once a run has resumed, what touches the store belongs to the store's thread.
+    """Records one run's events and snapshots, from two threads.
 
-    `follow`, `release` and the taking of snapshots belong to the radio loop.
+    After `resume`, the radio loop calls `follow`, `release` and the methods that take snapshots.
+    The store's thread calls the others, which alone touch the store.
     """
 
     def __init__(

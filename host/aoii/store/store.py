@@ -67,7 +67,7 @@ def stored_tally(text: str | None) -> Tally | None:
 
 
 class Store:
-    """It holds the store's lock from the start, and makes no file until it is opened.
+    """A store to write to. Its lock is held from the start, and `open` makes the file.
 
     Each write is on the disk when it returns, or when its `transaction` ends.
     """

@@ -64,7 +64,7 @@ class Exchange(NamedTuple, Generic[T]):
 
 
 class Gateway:
-    """It carries packets only while the board is known to be what the testbed file says.
+    """A board on a port, which carries packets only while it is what the testbed file says.
 
     A board says what it is at each boot, and is asked whenever its port has been opened. While a
     task waits on the gateway, a closed port is opened again and an unfit board is asked again.

@@ -24,7 +24,7 @@ def command_filters(topics: Topics) -> list[str]:
 
 
 class Commands:
-    """It works in paho's thread, but for the outcomes, which any thread may tell."""
+    """Obeys a site's commands in paho's thread. An outcome is published from any thread."""
 
     def __init__(self, topics: Topics, connection: Connection, service: Service) -> None:
         self._topics = topics

@@ -31,7 +31,7 @@ _FAREWELL_S = 2
 
 
 class Connection:
-    """`status_topic` says whether it is up. Any thread may call its methods.
+    """A client of one broker, for any thread to use. `status_topic` says whether it is up.
 
     `on_message` is called in paho's thread. On connecting it gets what the broker has retained
     before anything is published over that. `on_steady` is called when a connection has lasted.
