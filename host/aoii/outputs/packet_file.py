@@ -1,7 +1,9 @@
 """The packet log as a file of JSON Lines, for `aoii monitor --packet-log`."""
 
 import json
+import sys
 import threading
+from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,7 @@ class PacketFile(Output):
         self._marks = simulation_marks(is_simulated)
         self._is_closing = threading.Event()
         self._written = self._skipped = 0
+        self._untold: deque[str] = deque()
         self._check_file()
 
     @classmethod
@@ -47,6 +50,8 @@ class PacketFile(Output):
     def close(self) -> None:
         self._is_closing.set()
         wait_unless_stuck(self._thread, lambda: self._written)
+        for text in [*self._untold]:  # the run ended before they could become notices
+            print(self._path, text, file=sys.stderr)
 
     def _check_file(self) -> None:
         """Refuses a file that cannot be written, or that holds anything but a packet log."""
@@ -95,7 +100,10 @@ class PacketFile(Output):
                 return now.unix_ms - now.ms
 
     def _tell(self, text: str) -> None:
-        self._monitor.submit(lambda monitor: monitor.tell(str(self._path), text, is_trouble=True))
+        self._untold.append(text)
+        self._monitor.submit(
+            lambda monitor: monitor.tell(str(self._path), self._untold.popleft(), is_trouble=True)
+        )
 
 
 def _line(packet: Packet, origin_unix_ms: float) -> dict[str, Any]:
