@@ -2,7 +2,7 @@
 
 Run: .venv/bin/python tools/bench_markov.py [PART or FOLDER]...
 
-The parts are recordings, others, appointments, chains, jumps, budgets and speed. A folder holds
+The parts are recordings, others, chains, jumps, budgets and speed. A folder holds
 recordings and a manifest.json: a list with the name, files, options (as for ReadOptions) and
 slot_ms of each. Set SEEDS for more than 8.
 """
@@ -25,7 +25,7 @@ from made_up_sources import States
 from aoii.durations import DAY_MS, parse_duration_ms
 from aoii.lab.simulation.baselines import PeriodSweep
 from aoii.lab.simulation.loop import run_polls
-from aoii.lab.simulation.outcome import Outcome, mean_outcome, play
+from aoii.lab.simulation.outcome import Outcome, play
 from aoii.lab.simulation.worlds import JumpingWorld, RecordedWorld
 from aoii.model.averages import averages
 from aoii.model.optimum import optimal_schedule
@@ -47,13 +47,9 @@ class Trace(NamedTuple):
     def worlds(self) -> list[RecordedWorld]:
         return [RecordedWorld(self.states, SUCCESS, seed) for seed in SEEDS]
 
-    def learn(self, slot_ms: int | None = None, /, **options: float) -> list[Outcome]:
-        """With `slot_ms`, the node keeps appointments."""
+    def learn(self, **options: float) -> list[Outcome]:
         policy = partial(Markov, int(self.states.max()) + 1, **options)  # type: ignore[arg-type]
-        return [
-            play(policy(), world, slot_ms=slot_ms, by_appointment=bool(slot_ms)).outcome()
-            for world in self.worlds()
-        ]
+        return [play(policy(), world).outcome() for world in self.worlds()]
 
 
 def shared(relative: str) -> list[Path]:
@@ -123,24 +119,6 @@ def recordings() -> None:
 
 def others() -> None:
     against_fixed(other_traces())
-
-
-def appointments() -> None:
-    """With no probes, against the AoII of a timer node that wakes as often."""
-    row("recording", "λ", "wakes a day", "AoII", "of the timer's")
-    ratios = []
-    for trace in main_traces():
-        sweep, per_day = PeriodSweep(trace.worlds()[0]), trace.slots_per_day
-        periods = sweep.periods()
-        timer_aoii = [sweep.timer(period).aoii for period in periods]
-        for poll_cost in (5, 50):
-            outcomes = trace.learn(
-                round(DAY_MS / per_day), poll_cost=poll_cost, slots_per_day=per_day
-            )
-            aoii, _, wakes, _ = mean_outcome(outcomes)
-            ratios.append(aoii / float(np.interp(1 / wakes, periods, timer_aoii)))
-            row(trace.name, poll_cost, f"{wakes * per_day:.1f}", f"{aoii:.3f}", f"{ratios[-1]:.3f}")
-    print(f"geometric mean {geometric_mean(ratios):.3f}")
 
 
 def chains() -> None:
@@ -214,10 +192,7 @@ def speed() -> None:
         row(states, *times_ms, f"{len(json.dumps(policy.snapshot())) / 1000:.1f}")
 
 
-PARTS = {
-    part.__name__: part
-    for part in (recordings, others, appointments, chains, jumps, budgets, speed)
-}
+PARTS = {part.__name__: part for part in (recordings, others, chains, jumps, budgets, speed)}
 
 
 @click.command(help=__doc__)
