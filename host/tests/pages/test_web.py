@@ -100,6 +100,18 @@ def test_a_node_that_was_never_heard_has_pages_too(serve, stage, tmp_path, parse
     assert 'aoii_node_up{node="new"} 0.0' in site.client.get("/metrics").text
 
 
+def test_the_status_is_shown_even_if_the_store_cannot_be_read(serve, tmp_path, parse):
+    site = serve()
+    site.service.store_path = tmp_path / "moved.db"
+    for path in ("/", "/nodes/3"):
+        text = parse(site.client.get(path).raise_for_status().text).text
+        assert "−90 dBm" in text
+        assert "The history cannot be shown. There is no store" in text
+    for _ in range(routes.MOST_DOWNLOADS + 1):
+        download = site.client.get("/nodes/3/readings.csv")
+        assert (download.status_code, "no store" in download.json()["error"]) == (503, True)
+
+
 def test_names_stay_text_and_nothing_comes_from_elsewhere(serve, played, parse):
     client = serve().client
     for path in ("/", "/nodes/1"):

@@ -1,9 +1,10 @@
 """Draws the overview and the page of a node, from the status and from what the worker reads."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 from aoii.config.spec import NodeSpec
+from aoii.errors import UserError
 from aoii.outputs.web import stored
 from aoii.outputs.web.conditions import condition_of, trouble_first
 from aoii.outputs.web.journal import Journal
@@ -31,26 +32,26 @@ class Pages:
     def overview(self) -> str:
         status = self._service.status
         query = self._query(status, (each.node for each in status.nodes.values()))
+        sparklines, store_error = self._stored("sparklines", stored.sparklines, query)
         return self._render(
             "overview.html",
             status,
             rows=trouble_first(status),
-            sparklines=self._renderer.recent(
-                "sparklines", lambda: self._worker.call(stored.sparklines, query)
-            ),
+            sparklines=sparklines,
+            store_error=store_error,
             notices=self._journal.notices(_NOTICES),
         )
 
     def node(self, status: Status, node: NodeSpec, span: str) -> str:
         each, query = status.nodes[node.name], self._query(status, [node])
+        history, store_error = self._stored((node, span), stored.history_html, query, span)
         return self._render(
             "node.html",
             status,
             each=each,
             condition=condition_of(each, status),
-            history=self._renderer.recent(
-                (node, span), lambda: self._worker.call(stored.history_html, query, span)
-            ),
+            history=history,
+            store_error=store_error,
             notices=self._journal.notices(_NOTICES, node.name),
         )
 
@@ -59,6 +60,13 @@ class Pages:
 
     def close(self) -> None:
         self._worker.close()
+
+    def _stored(self, key: Hashable, read: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
+        """What the worker reads, or why it cannot. The status is worth showing even then."""
+        try:
+            return self._renderer.recent(key, lambda: self._worker.call(read, *arguments)), ""
+        except UserError as error:
+            return None, str(error)
 
     def _query(self, status: Status, nodes: Iterable[NodeSpec]) -> stored.Query:
         values = {node.name: node.values for node in nodes}

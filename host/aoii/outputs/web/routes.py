@@ -56,9 +56,17 @@ class _Download(StreamingResponse):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         try:
             async with aclosing(self._chunks):
+                # Once the status is sent, it is too late to say that the store cannot be read.
+                self.body_iterator = _joined(await anext(self._chunks, b""), self._chunks)
                 await super().__call__(scope, receive, send)
         finally:
             self._all.discard(self)
+
+
+async def _joined(first: bytes, rest: AsyncGenerator[bytes, None]) -> AsyncGenerator[bytes, None]:
+    yield first
+    async for chunk in rest:
+        yield chunk
 
 
 class Routes:
