@@ -6,6 +6,7 @@ import io
 import json
 import math
 import os
+import re
 import signal
 import subprocess
 import threading
@@ -211,6 +212,21 @@ def test_read_fails_if_the_reading_that_is_due_does_not_come(serve, played, read
     result = CliRunner().invoke(main, ["read", "tank", address, "--wait=1ms", "--json"])
     assert (result.exit_code, json.loads(result.stdout)["reading"]) == (1, None)
     assert words in result.stderr
+
+
+def test_the_old_value_of_a_failed_sensor_does_not_pass_for_fresh(serve, played):
+    site, now_ms = serve(), played.unix_ms()
+    (promise := Future()).set_result(Outcome("greenhouse is read at once.", now_ms, now_ms))
+    site.service.submit = lambda _: promise
+    heard = site.service.status.nodes["greenhouse"].last_heard
+    heard = replace(heard, unix_ms=now_ms, reading=Reading.of([20, "missing", 1000, 0]))
+    site.service.change("greenhouse", last_heard=heard, last_reading=heard)
+    result = CliRunner().invoke(main, ["read", "greenhouse", f"--web={site.output.address.port}"])
+    assert "air.humidity ?, air.pressure 1013" in result.stdout
+    metrics = site.client.get("/metrics").text
+    assert ("air.humidity" in metrics, "air.pressure" in metrics) == (False, True)
+    for path in ("/", "/nodes/4"):
+        assert re.findall('class="faint"><b>(.*?)<', site.client.get(path).text) == ["55.0 %"]
 
 
 def test_metrics_are_in_base_units_with_names_as_labels(serve, played):

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from aoii.outputs.formats import contact_json, due_text, utc_text, values_text
-from aoii.outputs.web.conditions import condition_of
+from aoii.outputs.web.conditions import condition_of, sound_values
 from aoii.service.status import GatewayStatus, NodeStatus, Status
 
 
@@ -20,7 +20,7 @@ def node_json(each: NodeStatus, status: Status) -> dict[str, Any]:
         "condition": condition_of(each, status).label,
         "trouble": each.trouble and f"{node.name} {each.trouble.text}",
         "values": {v.name: v.exported(x) for v, x in zip(node.values, each.values, strict=True)},
-        "text": values_text(node, each.values),
+        "text": values_text(node, sound_values(each)),
         "units": {value.name: value.unit for value in node.values if value.unit},
         "tolerances": {v.name: v.tolerance for v in node.values if v.tolerance is not None},
         "faults": heard.get("faults", {}),

@@ -2,6 +2,7 @@
 
 from typing import Literal, NamedTuple
 
+from aoii.core.readings import Values
 from aoii.core.states import State
 from aoii.service.status import NodeStatus, Status
 
@@ -40,6 +41,13 @@ def condition_of(each: NodeStatus, status: Status) -> Condition:
     if each.state is State.WATCHING:
         return Condition("good", "watching")
     return Condition("good", "listening" if each.node.sleep == "never" else "asleep")
+
+
+def sound_values(each: NodeStatus) -> Values:
+    """The picture, without the values whose sensors failed when the node was last heard."""
+    if not (reading := each.last_heard and each.last_heard.reading):
+        return each.values
+    return tuple(None if fault else x for x, fault in zip(each.values, reading.faults, strict=True))
 
 
 def trouble_first(status: Status) -> list[tuple[NodeStatus, Condition]]:

@@ -8,6 +8,7 @@ from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 from aoii import __version__
+from aoii.outputs.web.conditions import sound_values
 from aoii.service.status import NodeStatus, Status
 
 # A value with more states has a series only for the one that it is in.
@@ -79,7 +80,7 @@ class _Collector:
         numbers = _gauge("node_value", "A number as last read.", "node", "value", "unit")
         states = _gauge("node_state", "1 for the state last read.", "node", "value", "state")
         for name, each in self.status.nodes.items():
-            for spec, value in zip(each.node.values, each.values, strict=True):
+            for spec, value in zip(each.node.values, sound_values(each), strict=True):
                 if value is not None and not spec.is_state:
                     numbers.add_metric([name, spec.name, spec.unit], value)
                 for index, state in enumerate(spec.states if value is not None else ()):
