@@ -114,7 +114,9 @@ def _node_status(
         is_battery_low=tally.is_low,
         explanation=old.explanation if old else "",
     )
-    if is_same:
+    if session.trouble and session.trouble.is_total:  # the wait is then not the policy's choice
+        return replace(status, explanation="")
+    if old and is_same and old.trouble == session.trouble:
         return status
     return replace(status, explanation=estimate.learner.explain(max(slot, estimate.last_slot + 1)))
 

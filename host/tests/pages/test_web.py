@@ -33,7 +33,9 @@ from aoii.outputs.web.conditions import condition_of
 from aoii.outputs.web.stored import SPANS_MS
 from aoii.outputs.web.worker import Worker
 from aoii.service.commands import Outcome
+from aoii.service.status import status_of
 from aoii.store.history import SamplePath, read_history
+from aoii_protocol import values
 
 
 def test_the_overview_has_every_value_and_puts_trouble_first(serve, played, parse):
@@ -84,6 +86,17 @@ def test_a_sleeper_that_will_join_at_its_next_wake_is_no_trouble(played, is_avai
     each = replace(status.nodes["gate"], state=State.JOINING, is_available=is_available)
     sleeper = replace(each, node=replace(each.node, sleep="deep"))
     assert condition_of(sleeper, status) == (level, "joining")
+
+
+def test_a_wait_for_a_failed_sensor_is_not_blamed_on_the_link(stage):
+    played = stage({"air": {"sensors": {"level": {"kind": "adc", "pin": 2, "tolerance": 50}}}})
+    played.carry, node = lambda _: True, played.nodes["air"]
+    (spec,) = node.spec.values
+    node.codes = lambda _: [values.fault_code(values.MISSING, spec.width)]
+    failed = played.play(5).status
+    assert (failed.nodes["air"].misses, failed.nodes["air"].explanation) == (0, "")
+    node.codes = lambda _: [spec.encode(1000)]
+    assert status_of(played.play(30).monitor, failed).nodes["air"].explanation.startswith("It ")
 
 
 def test_a_crowded_span_is_drawn_from_a_sample_and_says_so(serve, monkeypatch):
