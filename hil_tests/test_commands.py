@@ -305,3 +305,20 @@ def test_sighup_reloads(start, describe):
     with run.service.stopped_by_signals():
         run.run(20_000)
     assert run.stored("SELECT count(*) FROM notices WHERE text LIKE 'was reloaded.%'") == [(1,)]
+
+
+@pytest.mark.parametrize("edit", ["removed", "retuned"])
+def test_no_reading_is_promised_of_a_node_that_a_reload_is_changing(start, describe, edit):
+    run, asked = start(describe({"node": {}, "other": {}})), []
+    suspend = run.monitor.suspend
+
+    def suspend_and_ask(sessions):
+        suspend(sessions)
+        asked.extend(run.service.submit(read_now(name)) for name in ("node", "other"))
+
+    run.monitor.suspend = suspend_and_ask
+    run.reload_at(2, lambda file: EDITS[edit](file["nodes"]))
+    run.run(5)
+    assert "A reload is changing node" in str(asked[0].exception(0))
+    assert asked[1].result(0).expected_unix_ms
+    assert [name for name, _ in run.monitor.requests_ms] == ["other"], "it may ask again at once"

@@ -31,10 +31,12 @@ def read_now(name: str) -> Command[Outcome]:
 
 def _read_now(name: str, monitor: Monitor) -> Outcome:
     session = monitor.sessions[monitor.testbed.node(name).name]
-    now = monitor.now()
+    dispatcher, now = monitor.dispatcher_of(session), monitor.now()
+    if session not in dispatcher.sessions.values():
+        raise UserError(f"A reload is changing {name}. Ask again in a moment.")
     _count_request(monitor.requests_ms, name, now.ms)
     session.hurry()
-    monitor.dispatcher_of(session).scheduler.favour(session)
+    dispatcher.scheduler.favour(session)
 
     text, expected_unix_ms = _obstacle(monitor, session), None
     if text is None:
