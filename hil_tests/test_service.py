@@ -132,6 +132,12 @@ def two_gateways(aoii_virtual_bench, describe):
     return described
 
 
+def test_the_status_has_the_nodes_in_the_files_order(aoii_virtual_bench, two_gateways, path):
+    two_gateways["nodes"] = dict(reversed(two_gateways["nodes"].items()))
+    service = Service(aoii_virtual_bench(two_gateways).rig.monitor(), path)
+    assert [*service.status.nodes] == [*service.run(1)] == ["b", "a"]
+
+
 @pytest.mark.parametrize("fault", ["unplugged", "unpowered", "no radio"])
 def test_a_gateway_that_is_dead_at_the_start_stops_no_other(
     aoii_virtual_bench, two_gateways, log_of, fault

@@ -75,6 +75,7 @@ class Monitor:
                     Dispatcher(gateway, sessions, clock, self.slots, self._events)
                 )
                 self.sessions |= {session.node.name: session for session in sessions}
+        self.sessions = {node.name: self.sessions[node.name] for node in testbed.nodes}
 
     def __enter__(self) -> Self:
         return self
