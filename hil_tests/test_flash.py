@@ -376,10 +376,11 @@ def test_mistakes_name_their_remedy(flash, tmp_path, driver):
     absent = SimpleNamespace(port=tmp_path / "ttyUSB9")
     assert "Did you mean 'hub'?" in flash("hubb", absent, status=2)
     assert "There is no port" in flash("hub", absent, status=2)
+    (present := SimpleNamespace(port=tmp_path / "ttyUSB0")).port.touch()
     (driver / "lora" / "sx126x.py").write_text("def (")
-    assert "driver is damaged" in flash("hub", absent, status=2)
+    assert "driver is damaged" in flash("hub", present, status=2)
     (driver / "lora" / "sx126x.py").unlink()
-    assert "has no lora/sx126x.py" in flash("hub", absent, status=2)
+    assert "has no lora/sx126x.py" in flash("hub", present, status=2)
     (tmp_path / "testbed.chips").write_text("format = 2")
     assert "newer aoii" in flash("hub", absent, status=2)
 
@@ -426,6 +427,12 @@ def test_mip_fetches_the_pinned_driver_before_the_board_is_touched(flash, plug_i
     (index / "package/py/lora-sx126x/0.1.6.json").unlink()
     assert "--driver" in flash("hub", board, driver=None, status=2)
     assert (board.files(), len(board.boots)) == (fetched, boots)
+
+
+def test_a_missing_board_is_named_before_the_driver_is_fetched(flash, tmp_path):
+    assert "No board is plugged in" in flash(DOOR, None, driver=None, status=2)
+    absent = SimpleNamespace(port=tmp_path / "absent")
+    assert "There is no port" in flash(DOOR, absent, driver=None, status=2)
 
 
 def write_image(path, chip_number, table_at):

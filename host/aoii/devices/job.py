@@ -17,10 +17,12 @@ from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
 from aoii.devices.driver import driver_files, packages
 from aoii.devices.files import BoardFiles
 from aoii.devices.image import download_advice, esptool_arguments, find_esptool, run_esptool
-from aoii.devices.ports import find_port, port_in_file
+from aoii.devices.ports import find_port, likely_ports, port_in_file
 from aoii.devices.repl import LINK_ERRORS, Repl
 from aoii.devices.survey import KnownChips, Role, Survey, check_fit, survey
 from aoii.errors import UserError
+from aoii.store.locks import lock_network_port
+from aoii.transport.port import Port
 from aoii_protocol.ccm import KEY_BYTES
 
 _PATIENCE_S = 25.0  # time to find the RST button, or for a new image to format its flash
@@ -82,6 +84,7 @@ class FlashJob:
 
     def run(self) -> None:
         chips = KnownChips(self.testbed.path)
+        self._check_plugged_in()
         files = self._files()
         port = self.port or port_in_file(self.spec) or find_port(chips.flashed_as(self._role))
         if self._radio_chip:
@@ -108,6 +111,14 @@ class FlashJob:
     def _radio_chip(self) -> str | None:
         is_wired = isinstance(self.spec, NodeSpec) and self.spec.is_wired
         return None if is_wired else self.spec.board["chip"]
+
+    def _check_plugged_in(self) -> None:
+        """Refuses at once if there is plainly no board. Opening a port could reset one."""
+        port = self.port or port_in_file(self.spec)
+        if not (port or likely_ports()):
+            find_port(chip_ids=())  # which says what to try
+        elif port and port.startswith("/") and not os.path.exists(port):
+            Port(port).open()  # and so does this
 
     def _files(self) -> dict[str, bytes]:
         driver = driver_files(self._radio_chip, self.driver_folder) if self._radio_chip else {}
