@@ -2,6 +2,7 @@
 
 import json
 import os
+import socket
 
 import pytest
 import serial
@@ -11,6 +12,7 @@ from aoii.cli.main import main
 from aoii.config.file import load_testbed
 from aoii.config.keys import load_keys
 from aoii.lab.virtual.rig import Rig
+from aoii.store.locks import lock_network_port
 from aoii.transport import port as port_module
 
 
@@ -92,3 +94,32 @@ def test_a_forbidden_port(path, monkeypatch):
     # Root may open anything, so a file's mode cannot play the part.
     monkeypatch.setattr(port_module.serial.serialposix.os, "open", forbid)
     assert "add yourself to the group" in doctor(path, "/dev/ttyUSB9")["gateway"]["text"]
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "doctor",
+        "doctor --scan",
+        "check",
+        "compare --on boards --policy markov --slots 1 --runs 1",
+        "flash gateway --driver .",
+    ],
+)
+def test_a_network_port_that_a_monitor_holds_is_left_alone(path, monkeypatch, command):
+    monkeypatch.setattr("aoii.devices.job.driver_files", lambda *_: {})
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url, table = f"socket://127.0.0.1:{server.getsockname()[1]}", "[gateways.gateway]"
+        path.write_text(path.read_text().replace(table, f'{table}\nport = "{url}"'))
+        arguments = [
+            *command.split(),
+            "--testbed",
+            str(path),
+            *["--port", url] * ("scan" in command),
+        ]
+        with lock_network_port(url):
+            result = CliRunner().invoke(main, arguments)
+        assert f"Another monitor is using {url}" in result.output
+        server.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            server.accept()

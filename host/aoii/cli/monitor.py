@@ -100,7 +100,7 @@ def command(
             outputs = wanted_outputs(rehearsal.testbed, shown)
             service = rehearsal.service(store_path, outputs, horizon=slots, fresh=fresh, load=load)
         else:
-            monitor = _real_monitor(testbed, slots, cleanup)
+            monitor = cleanup.enter_context(_real_monitor(testbed, slots))
             store_path = store_path or testbed_path.with_suffix(".db")
             outputs = wanted_outputs(testbed, shown)
             service = Service(monitor, store_path, outputs, lambda: _keyed(load()), fresh=fresh)
@@ -117,24 +117,24 @@ def _keyed(testbed: "Testbed") -> tuple["Testbed", dict[int, bytes]]:
     return testbed, load_keys(testbed)
 
 
-def _real_monitor(testbed: "Testbed", horizon: int | None, cleanup: ExitStack) -> "Monitor":
+def _real_monitor(testbed: "Testbed", horizon: int | None) -> "Monitor":
     from aoii.devices.ports import gateway_port
     from aoii.service.monitor import Monitor
-    from aoii.store.locks import lock_network_port
     from aoii.transport.port import Port
     from aoii.transport.tasks import RealClock
 
     def port_of(gateway: "GatewaySpec") -> Port:
-        url = gateway_port(testbed, gateway)
-        if "://" in url:
-            cleanup.enter_context(lock_network_port(url))
-        return Port(url)
+        return Port(gateway_port(testbed, gateway))
 
-    monitor = Monitor(*_keyed(testbed), RealClock(), port_of, horizon=horizon)
-    return cleanup.enter_context(monitor)
+    return Monitor(*_keyed(testbed), RealClock(), port_of, horizon=horizon)
 
 
-def _conclude(service: "Service", scores: dict[str, "Score"], as_json: bool) -> None:
+def _conclude(
+    service: "Service",
+    scores: dict[str, "Score"],
+    as_json: bool,
+    first_nodes: tuple["NodeSpec", ...],
+) -> None:
     from aoii.outputs.formats import sent_text
 
     status = service.status

@@ -89,9 +89,11 @@ class FlashJob:
         port = self.port or port_in_file(self.spec) or find_port(chips.flashed_as(self._role))
         if self._radio_chip:
             self.say("Fit the antenna first: sending without one can destroy the radio.")
-        if self.image:
-            port = self._write_image(self.image, port)
-        with contextlib.closing(Repl(port)) as repl:
+        with contextlib.ExitStack() as cleanup:
+            cleanup.enter_context(lock_network_port(port))
+            if self.image:
+                port = self._write_image(self.image, port)
+            repl = cleanup.enter_context(contextlib.closing(Repl(port)))
             try:
                 self._enter(repl)
                 found = self._approve(repl, chips)

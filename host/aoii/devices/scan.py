@@ -18,6 +18,7 @@ from aoii.devices.ports import find_port, port_in_file
 from aoii.devices.repl import LINK_ERRORS, Repl
 from aoii.devices.survey import KnownChips, Role, check_fit, survey
 from aoii.errors import UserError
+from aoii.store.locks import lock_network_port
 
 _PATIENCE_S = 25.0
 _MOST_ON_A_BUS = 16  # any more is a data line that is held low
@@ -148,7 +149,7 @@ def scan_board(
         raise UserError(f"Give node {node.name!r} a `board`, so that only its free pins are tried.")
     flashed = KnownChips(testbed.path).flashed_as(Role.of(node))
     port = port or port_in_file(node) or find_port(flashed)
-    with contextlib.closing(Repl(port)) as repl:
+    with lock_network_port(port), contextlib.closing(Repl(port)) as repl:
         repl.open()
         if not repl.enter(_PATIENCE_S, lambda: say("No answer yet. Press the board's RST button.")):
             raise UserError(f"No MicroPython answers on {port}. Run `aoii flash` for it first.")

@@ -7,6 +7,7 @@ which must return at once.
 import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
+from contextlib import ExitStack
 from queue import SimpleQueue
 from typing import Any, Self, TypeVar
 
@@ -19,6 +20,7 @@ from aoii.core.session import Session
 from aoii.core.slots import Now, Slots
 from aoii.errors import UserError
 from aoii.service.dispatcher import Dispatcher
+from aoii.store.locks import lock_network_port
 from aoii.transport.gateway import Gateway
 from aoii.transport.port import Port
 from aoii.transport.taps import Tap
@@ -65,6 +67,7 @@ class Monitor:
         self.requests_ms: list[tuple[str, float]] = []
         """Which nodes users have lately asked for a reading, and when."""
         self._events: list[Event] = []
+        self._locks = ExitStack()
         self._inbox: SimpleQueue[tuple[Command[Any], Future[Any]]] = SimpleQueue()
         for spec in testbed.gateways:
             offsets, nodes = offsets_ms(testbed, spec), testbed.nodes_of(spec)
@@ -86,6 +89,7 @@ class Monitor:
     def close(self) -> None:
         for dispatcher in self.dispatchers:
             dispatcher.gateway.port.close()
+        self._locks.close()
 
     @property
     def slot(self) -> int:
@@ -135,6 +139,8 @@ class Monitor:
     def connect(self) -> None:
         """Opens the gateways. It is enough that one works, and the others are tried on and on."""
         gateways = [each.gateway for each in self.dispatchers]
+        for gateway in gateways:  # until `close`, so also while a broken connection is mended
+            self._locks.enter_context(lock_network_port(gateway.port.url))
         run_all(self.clock, [each.connect() for each in gateways], [self._obey()])
         if not any(each.is_ready for each in gateways):
             raise UserError("\n".join(str(each.problem) for each in gateways))

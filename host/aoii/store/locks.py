@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 
 from filelock import FileLock, Timeout
@@ -27,7 +27,9 @@ def is_locked(path: Path) -> bool:
 
 
 def lock_network_port(url: str) -> AbstractContextManager[None]:
-    """pyserial locks a device by itself, but a URL has nothing to lock."""
+    """Locks a URL. pyserial locks a device by itself, and each `loop://` is a port of its own."""
+    if "://" not in url or url.lower().startswith("loop://"):
+        return nullcontext()
     name = hashlib.sha256(url.partition("?")[0].lower().encode()).hexdigest()[:16]
     return _held(user_cache_path("aoii", ensure_exists=True) / f"port-{name}.lock", url)
 
