@@ -227,3 +227,25 @@ def test_a_monitor_that_finds_no_board_leaves_no_store(tmp_path, monkeypatch):
 
     Store(tmp_path / "testbed.db").open().__exit__()
     assert "no node has been reached" in CliRunner().invoke(main, ["report"]).stderr
+
+
+def test_a_start_that_fails_leaves_nothing(aoii_virtual_bench, describe, path):
+    class Broken(Output):
+        def open(self, service):
+            raise UserError("It cannot be opened.")
+
+    def fail(testbed):
+        monitor = aoii_virtual_bench(testbed).rig.monitor()
+        with pytest.raises(UserError, match="cannot be opened"):
+            Service(monitor, path, [Broken()], fresh=True).run(1)
+
+    def dump():
+        with closing(sqlite3.connect(path)) as database:
+            return [*database.iterdump()]
+
+    fail(describe())
+    assert not [*path.parent.glob("testbed.db*")]
+    Service(aoii_virtual_bench(describe()).rig.monitor(), path).run(2)
+    before = dump()
+    fail(describe({"renamed": {}, "added": {}}))
+    assert dump() == before

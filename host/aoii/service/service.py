@@ -170,7 +170,12 @@ class Service:
             recorder = Recorder(
                 store, monitor.slots, monitor.horizon, fresh=self._fresh, world=self._world
             )
-            self._start(recorder, cleanup)
+            with store.transaction():  # so that an output that cannot open leaves no run
+                self._start(recorder, cleanup)
+            self._writer = Worker(self._store, 2 * MOST_UNSTORED_EVENTS, self.fail)
+            self._workers = [self._writer, *(feed.worker for feed in self._feeds)]
+            cleanup.callback(self._finish_storing)
+            monitor.publish = self._publish
             monitor.join()
             for scorer in self._scorers.values():
                 scorer.first_slot = monitor.next_slot
@@ -226,10 +231,6 @@ class Service:
             cleanup.callback(output.close)
             self._feeds.append(_Feed(output, self.fail))
             cleanup.callback(self._feeds[-1].finish)
-        self._writer = Worker(self._store, 2 * MOST_UNSTORED_EVENTS, self.fail)
-        self._workers = [self._writer, *(feed.worker for feed in self._feeds)]
-        cleanup.callback(self._finish_storing)
-        monitor.publish = self._publish
 
     def _publish(self, events: list[Event]) -> None:
         """Runs in the radio loop, and so only reads the core and queues what it finds."""

@@ -75,6 +75,7 @@ class Store:
     def __init__(self, path: Path, simulated: bool = False) -> None:
         """It refuses a store of real boards if these are `simulated`, and the reverse."""
         self.path = path
+        self._is_new = False
         if not path.parent.is_dir():
             raise UserError(f"There is no folder {path.parent} to keep the store in.")
         check_version(path)
@@ -87,20 +88,31 @@ class Store:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self._cleanup.close()
+    def __exit__(self, kind: type[BaseException] | None = None, *_: object) -> None:
+        """After an error, a file that `open` made is removed unless something was committed."""
+        with self._cleanup:
+            if kind and self._is_new:
+                self._database.close()
+                self._real_path.unlink(missing_ok=True)
 
     def open(self) -> Self:
+        is_new = not self.path.exists()
         with explained(self.path):
             self._database = self._cleanup.enter_context(closing(open_for_writing(self.path)))
         self._real_path, self._file = self.path.resolve(), self.path.stat()
+        self._is_new = is_new
         return self
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
+        """One that is begun within another is part of that."""
+        if self._database.in_transaction:
+            yield
+            return
         self._run("BEGIN IMMEDIATE")
         with explained(self.path), self._database:
             yield
+        self._is_new = False
 
     def follow_path(self) -> bool:
         """If the file has been moved or deleted, writes it anew at its path and says True.
@@ -256,7 +268,9 @@ class Store:
 
     def _run(self, statement: str, *values: Any) -> list[Any]:
         with explained(self.path):
-            return self._database.execute(statement, values).fetchall()
+            rows = self._database.execute(statement, values).fetchall()
+        self._is_new &= self._database.in_transaction
+        return rows
 
 
 def _check_kind(path: Path, simulated: bool) -> None:
