@@ -9,8 +9,10 @@ import xml.etree.ElementTree as ET
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 import aoii_firmware
+from aoii.cli.main import main
 from aoii.config.firmware_folder import identity_of
 from aoii.errors import UserError
 from aoii.lab.baseline import Tolerances, baseline_path, load_baseline
@@ -164,6 +166,17 @@ def test_a_wrong_firmware_folder_stops_the_run(run, arguments, complaint):
     status, output = run("pass", *arguments.split())
     assert status == pytest.ExitCode.USAGE_ERROR
     assert complaint in output
+
+
+def test_a_missing_board_is_named_with_no_traceback(run):
+    CliRunner().invoke(main, ["init", "--region", "EU868"])
+    path, table = Path("testbed.toml"), "[gateways.gateway]"
+    path.write_text(path.read_text().replace(table, f'{table}\nport = "./absent"'))
+    status, output = run("pass", "--testbed=testbed.toml")
+    assert status == 1
+    assert re.search(r"test_mine _+\nThere is no port .*\n\n.*test_user.py:6: UserError\n", output)
+    assert "bench.py" not in output
+    assert "bench.py" in run("pass", "--testbed=testbed.toml", "--full-trace")[1]
 
 
 def test_a_run_that_uses_no_bench_loads_little_and_keeps_its_own_options(tmp_path):

@@ -72,9 +72,13 @@ def pytest_report_header(config: pytest.Config) -> list[str]:
 
 
 @pytest.hookimpl(hookwrapper=True)
-def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
+def pytest_runtest_makereport(
+    item: pytest.Item, call: pytest.CallInfo[None]
+) -> Generator[None, Any, None]:
     """Gives JUnit each bench's set-up and scores, and a failed test an account of its benches."""
     report = (yield).get_result()
+    if report.failed and _BENCHES in item.stash and not item.config.getoption("fulltrace"):
+        report.longrepr = _refusal(item, call) or report.longrepr
     benches = item.stash.get(_BENCHES, [])
     is_for_junit = report.when == "call" and item.config.getoption("xmlpath", None)
     if not (benches and (is_for_junit or report.failed)):
@@ -181,6 +185,15 @@ def aoii_baseline(request: pytest.FixtureRequest) -> Callable[..., None]:
             item.user_properties.append((_RENEWED, "\n  ".join([f"Saved {path}", *lines])))
 
     return compare
+
+
+def _refusal(item: pytest.Item, call: pytest.CallInfo[None]) -> str | None:
+    """A `UserError` names its cause and remedy, so only the test's own lines are added to it."""
+    if not (call.excinfo and isinstance(call.excinfo.value, UserError)):
+        return None
+    own = [each for each in call.excinfo.traceback if each.path == item.path]
+    places = "".join(f"\n{item.location[0]}:{each.lineno + 1}: UserError" for each in own)
+    return f"{call.excinfo.value}\n{places}"
 
 
 def _firmware_folder(config: pytest.Config) -> Path | None:
