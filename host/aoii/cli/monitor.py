@@ -20,7 +20,7 @@ from aoii.durations import format_duration
 from aoii.errors import UserError
 
 if TYPE_CHECKING:
-    from aoii.config.spec import GatewaySpec, Testbed
+    from aoii.config.spec import GatewaySpec, NodeSpec, Testbed
     from aoii.config.web import Address
     from aoii.core.score import Score
     from aoii.service.monitor import Monitor
@@ -104,11 +104,12 @@ def command(
             store_path = store_path or testbed_path.with_suffix(".db")
             outputs = wanted_outputs(testbed, shown)
             service = Service(monitor, store_path, outputs, lambda: _keyed(load()), fresh=fresh)
+        first_nodes = service.status.testbed.nodes
         with service.stopped_by_signals():
             scores = service.run(slots)
         if simulation:
             scores = rehearsal.rig.metered(scores)
-    _conclude(service, scores, as_json)
+    _conclude(service, scores, as_json, first_nodes)
 
 
 def _keyed(testbed: "Testbed") -> tuple["Testbed", dict[int, bytes]]:
@@ -149,7 +150,9 @@ def _conclude(
     slot_ms = status.testbed.slot_ms
     for name, score in scores.items():
         line = f"{name}: {sent_text(score.polls, score.replies, score.reports)}"
-        line += f" in {format_duration(score.slots * slot_ms)}."
+        span = format_duration(score.slots * slot_ms)
+        is_unchanged = any(score.node is node for node in first_nodes)
+        line += f" in {span}." if is_unchanged else f" in the {span} since it was reloaded."
         if score.knows_truth:
             line += (
                 f" True mean AoII {score.mean_aoii:.3f} slots "

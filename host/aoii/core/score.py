@@ -100,7 +100,7 @@ class Scorer:
         self.node = node
         self.truth = truth
         self.first_slot = first_slot
-        """A contact before this slot gives the picture, and counts for nothing else."""
+        """The AoII is scored from this slot on. An earlier contact is counted, but not judged."""
         self.aoii_by_slot: list[np.ndarray] | None = None
         """Set this to a list to have each slot's AoII kept in it, piece by piece."""
         self.first_wrong: tuple[Contact, Values] | None = None
@@ -114,8 +114,7 @@ class Scorer:
         self._hardware = Hardware.of(node)
 
     def add(self, contact: Contact) -> None:
-        if contact.slot >= self.first_slot:
-            self._count(contact)
+        self._count(contact)
         if contact.reading:
             self._last = contact
             self._advance(contact.slot)
