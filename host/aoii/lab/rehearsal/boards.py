@@ -83,7 +83,7 @@ class Rehearsal:
         assert isinstance(clock, Lockstep)
         clock.started_unix_ms = max(clock.started_unix_ms, last_unix_ms(store_path))
         service = Service(monitor, store_path, outputs, loader, fresh=fresh, world=self.world)
-        for node in filter(_reports_pins_at_once, self.testbed.nodes):
+        for node in self.testbed.nodes:  # a reload may make a watcher of any
             self._switch_in_turns(node, monitor)
         clock.pace(self._speed, lambda: service.is_behind)
         return service
@@ -128,7 +128,7 @@ class Rehearsal:
         return sources
 
     def _switch_in_turns(self, node: NodeSpec, monitor: Monitor) -> None:
-        """Has a node's pins change when its turn comes, and not when the slot begins.
+        """Has a watcher's pins change when its turn comes, and not when the slot begins.
 
         They are reported at once, so all would collide with each other and with the first poll.
         """
@@ -155,7 +155,8 @@ class Rehearsal:
                 switch(slot := self._slot_at(agenda.now_ms))
                 agenda.at(monitor.slots.start_ms(slot + 1), partial(begin, slot + 1))
 
-        agenda.after(0, await_origin)
+        if pins:
+            agenda.after(0, await_origin)
 
     def _now(self, source: Source) -> float:
         return source(self._slot_at(self.rig.agenda.now_ms))
