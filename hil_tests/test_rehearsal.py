@@ -21,7 +21,7 @@ from click.testing import CliRunner
 
 from aoii.cli.main import main
 from aoii.config.file import load_testbed, parse_testbed
-from aoii.core.events import Contact
+from aoii.core.events import Contact, Reported
 from aoii.lab.channel import Channel
 from aoii.lab.rehearsal.boards import Rehearsal
 from aoii.outputs.report.truth import true_course
@@ -369,3 +369,69 @@ def test_a_watcher_that_is_reloaded_as_a_polled_node_is_read_right(describe, mon
         score = service.run(12)["door"]
     assert service.monitor.sessions["door"].turns.offset_ms < turn_ms
     assert (score.replies > 4, score.wrong_replies) == (True, 0)
+
+
+def test_a_pin_that_is_reloaded_as_watched_changes_in_its_own_turn(describe, monkeypatch):
+    monkeypatch.setattr("aoii.service.reload.PAUSE_S", 0)
+    door = {"states": 2, "source": {"kind": "pin", "pin": 4}}
+    before, after = (
+        parse_testbed(describe({"a": {}, "door": door | {"mode": mode, "poll_cost": 0}}))
+        for mode in ("poll", "watch")
+    )
+    sources, answers, shown = {"door": {"state": lambda slot: slot % 2}}, [], []
+    with Rehearsal(before, Channel(), sources=sources) as rehearsal:
+        (output := Output()).show = shown.append
+        service = rehearsal.service(STORE, [output], load=lambda: after)
+        rehearsal.rig.clock.pace(math.inf, lambda: not all(each.done() for each in answers))
+        rehearsal.rig.agenda.at(90_000, lambda: answers.append(service.reload()))
+        a, door = service.run(12).values()
+    assert a.replies == a.polls == 12
+    assert door.reports == sum(isinstance(each, Reported) for each in shown) > 5
+    assert door.wrong_replies == 0
+
+
+def test_a_resumed_run_counts_its_first_reading():
+    write("room", "door", "chain")
+    for run in (1, 2):
+        nodes = rehearse("--slots 2 --policy fixed --period 50")["nodes"]
+        contacts = Counter(row["node"] for row in export(f"--what contacts --run {run}"))
+        assert {name: each["polls"] + each["reports"] for name, each in nodes.items()} == contacts
+
+
+def test_the_summary_says_which_nodes_it_counts_from_a_reload(monkeypatch):
+    write("chain", "tank")
+    make, path, answers = Rehearsal.service, Path("testbed.toml"), []
+
+    def service_that_reloads(rehearsal, *arguments, **options):
+        service = make(rehearsal, *arguments, **options)
+        path.write_text(path.read_text() + "poll_cost = 1\n")
+        rehearsal.rig.clock.pace(math.inf, lambda: not all(each.done() for each in answers))
+        rehearsal.rig.agenda.at(150_000, lambda: answers.append(service.reload()))
+        return service
+
+    monkeypatch.setattr(Rehearsal, "service", service_that_reloads)
+    log = aoii("monitor --simulate --speed max --slots 6").stderr
+    assert re.search(r"(?m)^chain: .* in 6 min\. ", log)
+    assert re.search(r"(?m)^tank: .* in the \d min since it was reloaded\. ", log)
+
+
+def test_the_doctor_holds_a_link_to_what_the_file_expects():
+    write("chain")
+    path = Path("testbed.toml")
+    assert "Many polls fail" in aoii("doctor --simulate --success 0.5 --seed 1", status=1).stdout
+    path.write_text("success = 0.5\n" + path.read_text())
+    for seed in range(4):
+        aoii(f"doctor --simulate --seed {seed}")
+    path.write_text(path.read_text().replace("success = 0.5", "success = 0.99"))
+    assert "Many polls fail" in aoii("doctor --simulate --success 0.5 --seed 1", status=1).stdout
+
+
+def test_a_failed_comparison_leaves_no_folder():
+    aoii("init --region EU868")
+    path, table = Path("testbed.toml"), "[gateways.gateway]"
+    path.write_text(path.read_text().replace(table, f'{table}\nport = "./absent"'))
+    Path("mine").mkdir()
+    for out in ("mine", "mine/new/results"):
+        arguments = f"compare --on boards --testbed testbed.toml --policy markov --out {out}"
+        assert "There is no port" in aoii(arguments, status=2).stderr
+        assert [*Path("mine").iterdir()] == []

@@ -312,6 +312,7 @@ def test_a_password_over_tls(broker, barn, tmp_path, caplog, eventually):
         ({"host": "mqtt://localhost"}, "mqtt.host must be a bare name"),
         ({"password": "x"}, "Did you mean 'password_file'"),
         ({"password_file": "x"}, "mqtt.user is missing"),
+        ({"user": "u", "password_file": "x"}, "Put the broker's password in that file"),
         ({"ca_file": __file__}, "Cannot load the certificates"),
         ({"ca_file": "x", "tls": False}, "would go unused"),
     ],

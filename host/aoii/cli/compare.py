@@ -1,5 +1,6 @@
 """`aoii compare`"""
 
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any, Literal
 
@@ -103,6 +104,7 @@ def command(
     from aoii.lab.compare.runs import Comparison, compare, only_nodes
     from aoii.lab.demo import testbeds
     from aoii.lab.simulation.workers import Workers
+    from aoii.outputs.files import making_folder
     from aoii.recordings import load_link_trace
 
     recorded = None
@@ -147,10 +149,9 @@ def command(
         link_trace=trace,
     )
     comparison.check()
-    if out:
-        out.mkdir(parents=True, exist_ok=True)
     jobs = runs * len(policies)
     with (
+        making_folder(out) if out else nullcontext(),
         Workers(1 if on == "boards" or jobs == 1 else workers) as pool,
         progress_bar("Comparing", jobs) as on_run,
     ):

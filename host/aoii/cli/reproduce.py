@@ -32,9 +32,13 @@ def command(out: Path, slots: int, runs: int, seed: int, workers: int | None) ->
         total_runs,
     )
     from aoii.lab.simulation.workers import Workers
+    from aoii.outputs.files import making_folder
 
-    out.mkdir(parents=True, exist_ok=True)
-    with Workers(workers) as pool, progress_bar("Simulating", total_runs(runs)) as on_run:
+    with (
+        making_folder(out),
+        Workers(workers) as pool,
+        progress_bar("Simulating", total_runs(runs)) as on_run,
+    ):
         results = reproduce(slots, runs, seed, pool, on_run)
 
     for problem, curves in results.items():

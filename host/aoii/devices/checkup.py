@@ -11,7 +11,7 @@ from aoii.core.states import Action
 from aoii.core.troubles import SILENT
 from aoii.devices.examination import Examination, examine, testbed_to_examine
 from aoii.devices.ports import gateway_port
-from aoii.devices.self_test import Measure, measure
+from aoii.devices.self_test import Measure, measure, success_interval
 from aoii.errors import UserError
 from aoii.service.monitor import Monitor
 from aoii.transport.gateway import Delivery
@@ -127,7 +127,10 @@ def _node_finding(node: NodeSpec, examination: Examination) -> Finding:
         problems.append("It stopped answering before the end. Check its supply and its link.")
     if session.firmware and session.firmware.warning:
         facts.append(f"but it {session.firmware.warning.removesuffix('.')}")
-    if len(answered) < _POOR_DELIVERY * len(polls):
+    # A poor link is no fault if it may well be as good as the file expects.
+    _, best_success = success_interval(len(answered), len(polls))
+    is_expected = best_success >= (node.policy_options.get("success") or 1)
+    if len(answered) < _POOR_DELIVERY * len(polls) and not is_expected:
         problems.append(f"Many polls fail. {_POOR_LINK}")
     if LEAST_CELL_MV < (last.battery_mv or 0) < _LOW_BATTERY_MV:
         problems.append("Its battery is low.")

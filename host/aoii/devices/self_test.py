@@ -76,13 +76,17 @@ def measure(node: NodeSpec, examination: Examination) -> Iterator[Measure]:
     yield _free_heap(examination)
 
 
+def success_interval(answers: int, tries: int) -> tuple[float, float]:
+    """Wilson's 95% interval, which also holds when every try is answered."""
+    middle = (answers + _Z_95**2 / 2) / (tries + _Z_95**2)
+    half = _Z_95 * math.sqrt(answers * (1 - answers / tries) + _Z_95**2 / 4) / (tries + _Z_95**2)
+    return max(middle - half, 0), min(middle + half, 1)
+
+
 def _link(node: NodeSpec, examination: Examination) -> Measure:
     link = Measure("link", "", "about", node.policy_options.get("success") or PLANNED_SUCCESS)
     tries, answers = len(examination.tries), sum(bool(each.answer) for each in examination.tries)
-    # Wilson's interval, which also holds when every try is answered.
-    middle = (answers + _Z_95**2 / 2) / (tries + _Z_95**2)
-    half = _Z_95 * math.sqrt(answers * (1 - answers / tries) + _Z_95**2 / 4) / (tries + _Z_95**2)
-    low, high = max(middle - half, 0), min(middle + half, 1)
+    low, high = success_interval(answers, tries)
     note = f"{answers} of {tries} round trips; 95% interval {low:.2f} to {high:.2f}"
     return link.found(round(answers / tries, 2), round(high, 9) < link.assumed, note)
 

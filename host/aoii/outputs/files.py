@@ -1,7 +1,7 @@
 """Writing a result to a file without putting anything at risk."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -25,6 +25,20 @@ def replacing(path: Path, encoding: str = "utf-8") -> Iterator[TextIO]:
             yield file
     except OSError as error:
         raise UserError(f"Cannot write {path}: {error.strerror}.") from error
+
+
+@contextmanager
+def making_folder(folder: Path) -> Iterator[None]:
+    """Makes a folder first, so that a bad name fails early, and removes it if the work fails."""
+    new = [each for each in (folder, *folder.parents) if not each.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        yield
+    except BaseException:
+        for each in new:
+            with suppress(OSError):  # it is not empty
+                each.rmdir()
+        raise
 
 
 def _is_precious(path: Path) -> bool:

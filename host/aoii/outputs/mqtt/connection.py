@@ -192,7 +192,13 @@ def _make_client(broker: Broker) -> Client:
     client = Client(CallbackAPIVersion.VERSION2, client_id=f"aoii-{broker.site}")
     client.reconnect_delay_set(1, 30)
     if broker.user:
-        password = broker.password_file and broker.password_file.read_bytes().rstrip(b"\r\n")
+        try:
+            password = broker.password_file and broker.password_file.read_bytes().rstrip(b"\r\n")
+        except OSError as error:
+            raise UserError(
+                f"Cannot read {broker.password_file}: {error.strerror}. Put the broker's password "
+                "in that file and let this user read it, or change `password_file` in [mqtt]."
+            ) from error
         client.username_pw_set(broker.user, password)  # type: ignore[arg-type]
     if broker.tls:
         try:
