@@ -3,7 +3,8 @@
 import json
 from pathlib import Path
 
-from aoii.config.bytecode import compile_module, firmware_files, firmware_sources
+from aoii.config.bytecode import compile_module, firmware_files
+from aoii.config.firmware_folder import sources_in
 from aoii.lab.virtual.library import flash_files, write_files
 from aoii_protocol.frames import Tune
 
@@ -22,7 +23,7 @@ def test_a_node_wakes_in_few_reads_and_keeps_what_it_writes(
     bench, flashed = adc(list(range(200, 2400, 100))), adc([1000]).testbed
     rig, air, log = bench.rig, tap(bench), log_of(bench)
     files = flash_files(flashed.nodes[0], flashed.slot_ms, rig.keys[1], rig.runtime)
-    files |= firmware_files(firmware_sources(), {"lora.mpy": compile_module("lora.py", b"")})
+    files |= firmware_files(sources_in(None), {"lora.mpy": compile_module("lora.py", b"")})
     node = rig.devices["node"]
     write_files(node.folder / "staged", files)
     listing = json.dumps([list(files), 0]).encode()

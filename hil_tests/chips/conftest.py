@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from aoii.config.bytecode import firmware_files, firmware_sources
+from aoii.config.bytecode import firmware_files
+from aoii.config.firmware_folder import sources_in
 from aoii.devices.driver import driver_files
 from aoii.lab.virtual.library import write_files
 
@@ -50,7 +51,7 @@ def chip_bench(aoii_virtual_bench, describe):
             device.heap_kib = 512  # the models are loaded from source
             (device.folder / "wiring.json").write_text(json.dumps(WIRING[board] | (wiring or {})))
             driver = driver_files(WIRING[board]["chip"], Path(os.environ["AOII_LORA_LIB"]))
-            write_files(device.folder, firmware_files(firmware_sources(), driver))
+            write_files(device.folder, firmware_files(sources_in(None), driver))
         return bench
 
     return make

@@ -5,23 +5,10 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-import aoii_firmware
-import aoii_protocol
-
 LOADER_SOURCE = "aoii_firmware/loader.py"
 PLAIN_MAIN = b"import aoii_firmware.start\n\naoii_firmware.start.run()\n"
 """The main.py of firmware 0.1, whose modules are separate files under lib/."""
 MAIN = b"import aoii_loader\n" + PLAIN_MAIN
-
-
-def firmware_sources() -> dict[str, Path]:
-    """Each file of the two packages by its path as a module, as installed."""
-    packages = [Path(package.__path__[0]) for package in (aoii_protocol, aoii_firmware)]
-    return {
-        path.relative_to(package.parent).as_posix(): path
-        for package in packages
-        for path in sorted(package.rglob("*.py"))
-    }
 
 
 def firmware_files(sources: dict[str, Path], driver: dict[str, bytes]) -> dict[str, bytes]:

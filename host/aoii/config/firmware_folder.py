@@ -6,7 +6,8 @@ import re
 import subprocess
 from pathlib import Path
 
-from aoii.config.bytecode import firmware_sources
+import aoii_firmware
+import aoii_protocol
 from aoii.errors import UserError
 
 _FIRMWARE, _PROTOCOL = "aoii_firmware", "aoii_protocol"
@@ -18,8 +19,9 @@ def sources_in(folder: Path | None) -> dict[str, Path]:
     The folder is the root of a checkout, or the package `aoii_firmware`, or what holds that. If no
     `aoii_protocol` lies beside it, the installed one is used.
     """
+    protocol = Path(aoii_protocol.__path__[0])
     if folder is None:
-        return firmware_sources()
+        return _files(protocol, _PROTOCOL) | _files(Path(aoii_firmware.__path__[0]), _FIRMWARE)
     if not folder.is_dir():
         raise UserError(f"There is no folder {folder}. Name the one that holds the firmware.")
     places = (folder / "firmware" / _FIRMWARE, folder / _FIRMWARE, folder)
@@ -30,11 +32,8 @@ def sources_in(folder: Path | None) -> dict[str, Path]:
             f"a checkout, or a copy of the folder {_FIRMWARE}."
         )
     places_beside = (package.parent / _PROTOCOL, package.parent.parent / "protocol" / _PROTOCOL)
-    protocol = next((each for each in places_beside if each.is_dir()), None)
-    installed = {
-        name: path for name, path in firmware_sources().items() if name.startswith(_PROTOCOL)
-    }
-    return (_files(protocol, _PROTOCOL) if protocol else installed) | _files(package, _FIRMWARE)
+    protocol = next((each for each in places_beside if each.is_dir()), protocol)
+    return _files(protocol, _PROTOCOL) | _files(package, _FIRMWARE)
 
 
 def check_folder(folder: Path) -> None:
