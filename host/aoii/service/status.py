@@ -46,6 +46,12 @@ class NodeStatus:
     explanation: str
     """Why its policy waits as long as it does, as of the last contact."""
 
+    @property
+    def faults(self) -> tuple[str | None, ...]:
+        """For each value, why it could not be read when the node was last heard, or else None."""
+        reading = self.last_heard and self.last_heard.reading
+        return reading.faults if reading else (None,) * len(self.values)
+
 
 @dataclass(frozen=True, kw_only=True)
 class GatewayStatus:

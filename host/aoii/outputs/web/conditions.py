@@ -45,15 +45,12 @@ def condition_of(each: NodeStatus, status: Status) -> Condition:
 
 def sound_values(each: NodeStatus) -> Values:
     """The picture, without the values whose sensors failed when the node was last heard."""
-    if not (reading := each.last_heard and each.last_heard.reading):
-        return each.values
-    return tuple(None if fault else x for x, fault in zip(each.values, reading.faults, strict=True))
+    return tuple(None if fault else x for x, fault in zip(each.values, each.faults, strict=True))
 
 
 def trouble_first(status: Status) -> list[tuple[NodeStatus, Condition]]:
     """Nodes of one level stay in the order of the testbed file."""
-    places = {node.name: place for place, node in enumerate(status.testbed.nodes)}
     return sorted(
         ((each, condition_of(each, status)) for each in status.nodes.values()),
-        key=lambda row: (_WORST_FIRST.index(row[1].level), places.get(row[0].node.name, 0)),
+        key=lambda row: _WORST_FIRST.index(row[1].level),
     )
