@@ -1,6 +1,6 @@
-"""The drift policy against the best fixed period and the timer node, and how true its outlook is.
+"""The drift policy against the best fixed period, and how true its outlook is.
 
-Run: .venv/bin/python tools/bench_drift.py [periods] [timer] [outlook] [budgets] [made-up] [speed]
+Run: .venv/bin/python tools/bench_drift.py [periods] [outlook] [budgets] [made-up] [speed]
 Set SEEDS for more than 8.
 
 `--manifest FILE` takes other recordings. It is a JSON list of objects with `name`, `files` (beside
@@ -20,22 +20,16 @@ import numpy as np
 from bench_markov import POLL_COSTS, SEEDS, SUCCESS, row, shared
 from numpy.typing import NDArray
 
-from aoii.config.boards import built_in_boards
-from aoii.config.radio import Radio
-from aoii.core.energy import Hardware, appointment_usage, mean_current_ma, timer_usage
 from aoii.durations import DAY_MS, parse_duration_ms
 from aoii.lab.simulation.baselines import PeriodSweep
 from aoii.lab.simulation.loop import run_polls
-from aoii.lab.simulation.outcome import Outcome, mean_outcome, play
+from aoii.lab.simulation.outcome import Outcome, play
 from aoii.lab.simulation.worlds import RecordedWorld
 from aoii.model.scoring import aoii_by_slot, is_wrong
 from aoii.policies.drift import Drift
 from aoii.policies.interface import Reply
 from aoii.recordings import ReadOptions, load_numbers
 
-SLEEPING_POLL_COSTS = (5, 50)
-RADIO = Radio("EU868", 868_100, 7, 125, 5, 14, 10)
-READ_MS = 10
 OFFICE = {"Temperature": 0.2, "Humidity": 1, "Light": 50, "CO2": 50}
 
 
@@ -51,9 +45,9 @@ class Case(NamedTuple):
     def policy(self, **options: Any) -> Drift:
         return Drift(self.tolerances, slots_per_day=DAY_MS / self.slot_ms, **options)
 
-    def outcomes(self, *, by_appointment: bool = False, **options: Any) -> list[Outcome]:
+    def outcomes(self, **options: Any) -> list[Outcome]:
         paths = (
-            play(self.policy(**options), world, slot_ms=self.slot_ms, by_appointment=by_appointment)
+            play(self.policy(**options), world, slot_ms=self.slot_ms)
             for world in map(self.world, SEEDS)
         )
         return [path.outcome() for path in paths]
@@ -114,29 +108,6 @@ def against_periods(cases: Sequence[Case]) -> None:
     summarise(ratios)
 
 
-def against_timer(cases: Sequence[Case]) -> None:
-    row("recording", "λ", "drift's period", "timer's period", "drift", "timer", "ratio")
-    ratios = []
-    for case in cases:
-        tail_bytes = 2 * len(case.tolerances)
-        node = Hardware(built_in_boards()["heltec-v3"], RADIO, "deep", READ_MS, tail_bytes)
-        sweep = PeriodSweep(case.world())
-        periods = sweep.periods()[-2::-1]
-        aoiis = [sweep.timer(period).aoii for period in periods]
-        currents_ma = [mean_current_ma(node, timer_usage(node, n * case.slot_ms)) for n in periods]
-        for poll_cost in SLEEPING_POLL_COSTS:
-            ours = mean_outcome(case.outcomes(by_appointment=True, poll_cost=poll_cost))
-            usage = appointment_usage(node, case.slot_ms, ours.transmissions, SUCCESS)
-            # A timer's current is linear in its rate of wakes. It may have any period, even
-            # between two whole slots, and its AoII there is read off a power law.
-            rate = np.interp(mean_current_ma(node, usage), currents_ma, np.divide(1, periods))
-            timer = np.exp(np.interp(np.log(rate), -np.log(periods), np.log(aoiis)))
-            ratios.append(ours.aoii / timer)
-            figures = (f"{figure:.3f}" for figure in (ours.aoii, timer, ratios[-1]))
-            row(case.name, poll_cost, f"{1 / ours.transmissions:.1f}", f"{1 / rate:.1f}", *figures)
-    summarise(ratios)
-
-
 def forecasts(case: Case, waits: int) -> NDArray[np.float64]:
     """After each reply, the outlook for so many waits ahead, beside what then came true.
 
@@ -190,7 +161,6 @@ def speed(replies: int = 3000) -> None:
 
 ON_RECORDINGS = {
     "periods": against_periods,
-    "timer": against_timer,
     "outlook": outlook,
     "budgets": budgets,
 }
