@@ -74,16 +74,11 @@ def module_bytes(folder: Path, names: list[str]) -> dict[str, int]:
     """The sizes of modules in a board's flash. That of a stand-in or a built-in module is 0."""
     bundle = bundle_on_trial(folder) or folder / "aoii.bundle"
     bundled = _index_of(bundle, bundle.stat().st_mtime_ns) if bundle.exists() else {}
-    return {name: _size(folder, name.replace(".", "/"), bundled) for name in names}
+    return {name: bundled[name] if name in bundled else _size(folder, name) for name in names}
 
 
-def _size(folder: Path, stem: str, bundled: dict[str, int]) -> int:
-    for ending in (".mpy", "/__init__.mpy"):
-        if f"/{stem}{ending}" in bundled:
-            return bundled[f"/{stem}{ending}"]
-    package = f"/{stem.partition('/')[0]}/"
-    if any(path.startswith(package) for path in bundled):
-        return 0  # a package with no code of its own
+def _size(folder: Path, name: str) -> int:
+    stem = name.replace(".", "/")
     for place in (stem, f"lib/{stem}", f"{CODE_FOLDER}/{stem}"):
         for ending in (".py", ".mpy", "/__init__.py", "/__init__.mpy"):
             if os.path.isfile(f"{folder}/{place}{ending}"):  # pathlib would slow every boot
@@ -100,9 +95,14 @@ def _size(folder: Path, stem: str, bundled: dict[str, int]) -> int:
 
 @lru_cache(maxsize=512)
 def _index_of(bundle: Path, changed_ns: int) -> dict[str, int]:
+    """The size of each module in a bundle, by its name. A package with no code of its own has 0."""
     with bundle.open("rb") as file:
         lines = file.read(int.from_bytes(file.read(2))).decode().split("\n")[1:-1]
-    return {path: int(length) for path, _, length in map(str.split, lines)}
+    sizes = {
+        path[1:].removesuffix(".mpy").removesuffix("/__init__").replace("/", "."): int(length)
+        for path, _, length in map(str.split, lines)
+    }
+    return {name[:at]: 0 for name in sizes for at, c in enumerate(name) if c == "."} | sizes
 
 
 def write_files(folder: Path, files: dict[str, bytes]) -> None:
