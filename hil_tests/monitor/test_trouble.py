@@ -86,6 +86,24 @@ def test_a_node_that_hears_nothing_is_called_so_until_it_does(aoii_virtual_bench
     assert status_of(bench.monitor).nodes["node"].condition.level == "good"
 
 
+@pytest.mark.parametrize("sleep", ["deep", "never"])
+def test_a_sensor_fault_outlasts_a_new_session_until_a_sound_reading(
+    aoii_virtual_bench, describe, tmp_path, sleep
+):
+    rig = aoii_virtual_bench(describe(sensors=AIR, sleep=sleep, period=2)).rig
+    first = []
+
+    class First(Output):
+        def open(self, service):
+            first.append(service.status.nodes["node"].condition.label)
+
+    for how in ("missing", "missing", None, None):
+        rig.devices["node"].sensors.fail("air", how)
+        with rig.monitor() as monitor:
+            Service(monitor, tmp_path / "testbed.db", [First()]).run(12)
+    assert first == ["joining", "sensor fault", "sensor fault", "joining"]
+
+
 def test_only_a_stream_of_strange_calls_is_a_wrong_key(aoii_virtual_bench, describe, tap):
     bench = aoii_virtual_bench(describe(source=ADC, sleep="deep", period=120))
     air = tap(bench)

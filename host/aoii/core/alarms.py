@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from aoii.config.alarms import alarm_rules
+from aoii.config.alarms import alarm_rules, judges_itself
 from aoii.config.spec import NodeSpec
 from aoii.core.events import AlarmNotice, Contact
 from aoii.core.readings import Reading
@@ -34,7 +34,7 @@ class Alarms:
             value, bit, number = self._node.values[place], 1 << place, contact.reading.values[place]
             if number is None:
                 continue
-            if told is not None and not value.is_total:
+            if told is not None and judges_itself(self._node, value):
                 self.raised = self.raised & ~bit | told & bit
             if (self.raised ^ before) & bit:
                 is_raised, now = bool(self.raised & bit), f"{value.name} is {value.shown(number)}"

@@ -16,7 +16,7 @@ from aoii.core.openings import Openings
 from aoii.core.silence import Promise
 from aoii.core.slots import Now, Slots
 from aoii.core.totals import Totals
-from aoii.core.troubles import SILENT, WEAK_LINK, Trouble, sensor_trouble
+from aoii.core.troubles import SENSOR_FAULT, SILENCES, SILENT, WEAK_LINK, Trouble, sensor_trouble
 from aoii.durations import format_roughly
 from aoii_protocol.backlog import Backlog
 
@@ -42,6 +42,11 @@ class Journal:
         self._node = node
         self._openings = Openings(node) if node.every_change else None
         self._events: list[Event] = []
+
+    @property
+    def is_out_of_reach(self) -> bool:
+        """Whether its trouble is any but a sensor's, with which the node still answers."""
+        return self.trouble is not None and self.trouble.label != SENSOR_FAULT
 
     def take_events(self) -> list[Event]:
         events, self._events = self._events, []
@@ -107,7 +112,7 @@ class Journal:
     def memory(self) -> str:
         """What must outlast the monitor beside the contacts, whatever the node's settings."""
         parts = {"alarms": self.alarms.memory(), "totals": self.totals.memory()}
-        doubts = {"link": vars(self.link), "silent": self.trouble is SILENT}
+        doubts = {"link": vars(self.link), "silent": self.trouble in SILENCES}
         return json.dumps(parts | doubts | {"promise": self.promise})
 
     def recall(self, memory: str | None, are_boards_new: bool = False) -> None:

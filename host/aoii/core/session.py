@@ -2,6 +2,7 @@
 
 `states.py` has the states and the theory of operation. The session joins, keys and tunes the node.
 `Polling`, and a `Speaker` for each behaviour in which the node speaks first, own the rest.
+Its `Vigil` judges silence.
 
 A driver uses a session in three ways:
 
@@ -28,28 +29,19 @@ from aoii.core.journal import Journal
 from aoii.core.peer import Caller, Peer, SessionKey, Uplink
 from aoii.core.polling import Polling
 from aoii.core.readings import Reading
-from aoii.core.silence import (
-    MISSED_APPOINTMENTS_TO_WORRY,
-    MISSES_TO_WORRY,
-    STRANGE_CALLS_TO_WORRY,
-    JoinOffers,
-    Promise,
-    StoredReading,
-    Streak,
-    back_by_slot,
-    time_to_return_ms,
-)
+from aoii.core.silence import JoinOffers, Promise, StoredReading
 from aoii.core.slots import Now
 from aoii.core.speakers import SPEAKERS, UPLINKS, Share, Speaker
 from aoii.core.states import Action, IllegalTriggerError, State, Trigger, next_state
-from aoii.core.troubles import DEAF, SENSOR_FAULT, SILENT, WRONG_KEY, Trouble, sensor_trouble
+from aoii.core.troubles import Trouble
 from aoii.core.truth import ChainHistory
 from aoii.core.turns import Turns
+from aoii.core.vigil import Vigil
 from aoii.policies.interface import STOP_WATCHING
 from aoii_protocol import frames
 from aoii_protocol.limits import MAX_COUNTER, MAX_LEASE_SLOTS
 from aoii_protocol.packets import kind_of
-from aoii_protocol.timing import LONGEST_BACKOFF_MS, TRIES_PER_WAKE, longest_backoff_slots
+from aoii_protocol.timing import TRIES_PER_WAKE, longest_backoff_slots
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -122,6 +114,7 @@ class Session:
         self.last_seen = Now(0, 0)
         """The time of the latest call to this session."""
         self._speakers = [kind(node, self.journal, turns) for kind in SPEAKERS]
+        self._vigil = Vigil(node, self.journal, self.polling, self.offers)
         self._peer = Peer(node.id, node_key)
         self._tuner = Tuner(node, expected.tuning)
         self._stored = StoredReading(node)
@@ -132,12 +125,6 @@ class Session:
         self._answered: tuple[tuple[int, Reading, int | None], Contact] | None = None
         self._awake_steps: int | None = None
         self._unreadable = (-1, 0)  # the last slot with such packets, and how many it had
-        self._strange_calls = Streak()  # since the node was last heard
-        self._vain_answers = Streak()  # to its calls, since its last reading
-        self._has_called = False  # since the host last sent it anything
-        self._listening_since: Now | None = None  # when the gateway last began to hear
-        self._deaf_since_ms: float | None = None
-        self._excused_until_ms = 0.0  # after an outage of the gateway, the node needs time
 
     # Questions. None of these changes anything.
 
@@ -282,9 +269,7 @@ class Session:
     ) -> None:
         """Takes note of a request that went on the air, and of its answer if one came in time."""
         sent, slot, frame, self.last_seen = request.frame, request.slot, answer and answer[0], now
-        if self._has_called:
-            self._has_called = False
-            self._vain_answers.add(now.ms)
+        self._vigil.note_sent(now)
         if isinstance(sent, frames.Poll | frames.Sync):
             self.journal.promise = None  # it is on a lease
         if isinstance(sent, frames.Join):
@@ -298,7 +283,7 @@ class Session:
             if self.polling.conclude(sent, slot, request.at, now, answer):
                 self._lose(now)
             if answer:
-                self._note_reading()
+                self._vigil.note_reading()
             self._notice_silence(slot, now)
         elif isinstance(sent, frames.Sync):
             self.polling.listens_from_slot = slot + sent.lease_slots * self.sleeps
@@ -334,26 +319,15 @@ class Session:
         """Takes note that this slot has begun. A deaf gateway is not held against the node."""
         self.last_seen = now
         self._stored.tick(slot, is_awaited=can_hear and self._peer.key is None)
-        if can_hear:
-            self._listening_since, self._deaf_since_ms = self._listening_since or now, None
-        else:
-            self._listening_since, self._deaf_since_ms = None, self._deaf_since_ms or now.ms
-            self._excused_until_ms = now.ms + time_to_return_ms(now.ms - self._deaf_since_ms)
-        is_awaited = can_hear and now.ms >= self._excused_until_ms
+        is_awaited = self._vigil.note_gateway(now, can_hear)
         if (speaker := self._speaking) and speaker.has_fallen_silent(slot, now, is_awaited):
             self._lose(now)
         self._notice_silence(slot, now)
 
     def resume(self) -> None:
         """Takes note that the estimate has been brought back from an earlier run."""
-        last, self._stored.contact = self.estimate.last, self.estimate.last_reading
-        was_booked = last and last.kind == "appointment"
-        worrying = MISSED_APPOINTMENTS_TO_WORRY if was_booked else MISSES_TO_WORRY
-        if self.estimate.misses >= worrying or self.trouble:
-            self.journal.trouble = SILENT
-        elif self.sleeps and (heard := self.estimate.last_heard) and heard.reading:
-            # Its next reading may be days away.
-            self.journal.trouble = sensor_trouble(self.node, heard.reading)
+        self._stored.contact = self.estimate.last_reading
+        self._vigil.resume()
 
     # Joining and tuning
 
@@ -375,7 +349,8 @@ class Session:
             if isinstance(frame, frames.Welcome) and frame.wiring_check == each.wiring_check:
                 self.expected = each
         known, firmware = self.firmware, judge_firmware(self.node, self.expected, frame)
-        self.firmware, self._strange_calls = firmware, Streak()
+        self.firmware = firmware
+        self._vigil.note_join()
         assert self._peer.key
         self.journal.note_boot(self._peer.key.stamp.boot, now)
         self.offers.next_slot = self.polling.listens_from_slot = slot + 1
@@ -470,18 +445,14 @@ class Session:
     def _called(self, heard: Heard) -> Response:
         caller = self._peer.open_call(heard.data)
         if caller is Caller.STRANGER:
-            self._strange_calls.add(heard.at.ms)
-            is_unknown = self._peer.key is None and self.journal.promise is None
-            if self._silence is WRONG_KEY and (is_unknown or self.trouble is SILENT):
-                self.journal.set_trouble(WRONG_KEY, heard.at)
+            self._vigil.note_strange_call(heard.at, has_joined=self.key is not None)
         if caller in (Caller.STRANGER, Caller.REPLAY):
             return Response()
-        self._has_called, self._strange_calls = self.state is not State.PARKED, Streak()
-        self.journal.promise = self.journal.promise and Promise(heard.at.unix_ms, heard.at.unix_ms)
+        self._vigil.note_call(heard.at, is_owed_an_order=self.state is not State.PARKED)
         was_listening = self.state is State.POLLED
         self._fire(Trigger.CALL)
         # Its policy may have backed off from it, and would not try again for hours.
-        is_in_doubt = self.estimate.misses or self._vain_answers.count >= TRIES_PER_WAKE
+        is_in_doubt = self.estimate.misses or self._vigil.vain_answers.count >= TRIES_PER_WAKE
         self.journal.is_hurried |= bool(is_in_doubt)
         if self.journal.is_hurried or not was_listening:
             self.polling.plan(self.turns.slots.at(heard.at.ms))
@@ -529,7 +500,8 @@ class Session:
             if trigger is Trigger.STOPPED:
                 self.polling.plan(contact.slot + 1)
             self.journal.record(contact, heard.at, speaker.tries(uplink), alarms)
-            self._note_reading(None if trigger is Trigger.STOPPED else speaker.due_slot)
+            is_stopped = trigger is Trigger.STOPPED
+            self._vigil.note_reading(None if is_stopped else self._promise(speaker.due_slot))
 
         answer = speaker.answer(contact, uplink.slot, late_ms)
         if not key.covers(speaker.due_slot + MAX_COUNTER // 4):  # no room is left for fallbacks
@@ -542,42 +514,18 @@ class Session:
     def _fire(self, trigger: Trigger) -> None:
         self.state = next_state(self.state, trigger)
 
-    @property
-    def _silence(self) -> Trouble:
-        """What is wrong with the node, if it should have spoken by now."""
-        return WRONG_KEY if self._strange_calls.count >= STRANGE_CALLS_TO_WORRY else SILENT
-
-    def _note_reading(self, due_slot: int | None = None) -> None:
-        """Forgets every doubt, and records by when a node that speaks first is to do so again."""
-        self._strange_calls, self._vain_answers, self._excused_until_ms = Streak(), Streak(), 0
-        now, self.journal.promise = self.last_seen, None
-        if self.sleeps and due_slot is not None:
-            wait_ms = round(self.turns.start_ms(due_slot) - now.ms)
-            self.journal.promise = Promise(now.unix_ms, now.unix_ms + wait_ms)
+    def _promise(self, due_slot: int) -> Promise | None:
+        """What a sleeping node is told that is to speak again in this slot."""
+        now = self.last_seen
+        wait_ms = round(self.turns.start_ms(due_slot) - now.ms)
+        return Promise(now.unix_ms, now.unix_ms + wait_ms) if self.sleeps else None
 
     def _lose(self, now: Now) -> None:
         """Gives up on a node that has fallen silent. One that sleeps will call or speak again."""
-        if self.trouble is not DEAF:
-            self.journal.set_trouble(self._silence, now)
+        self._vigil.call_silent(now)
         self.give_up()
         if self.sleeps:
             self.offers.stop()
 
     def _notice_silence(self, slot: int, now: Now) -> None:
-        vain, promise, since = self._vain_answers, self.journal.promise, self._listening_since
-        is_deaf = vain.count >= MISSES_TO_WORRY and vain.span_ms >= LONGEST_BACKOFF_MS
-        if is_deaf and self.state is not State.PARKED:
-            self.journal.set_trouble(DEAF, now)
-        if self.trouble and self.trouble.label != SENSOR_FAULT:
-            return
-        if self.polling.is_failing and slot >= self.polling.excused_until_slot:
-            self.journal.set_trouble(self._silence, now)
-        elif promise and not self._speaking:
-            # It sleeps by what it was told, whatever the file now says.
-            if since and promise.is_broken(since.unix_ms, now.unix_ms, self.node.slot_ms):
-                self.journal.set_trouble(self._silence, now)
-        elif self.state is State.JOINING and self.offers.have_been_in_vain:
-            # It may be sleeping out a lease or a wait from before a restart.
-            heard, left_slot = self.estimate.last_heard, self.offers.first_failed_slot
-            if not self.sleeps or slot > back_by_slot(self.node, heard, left_slot):
-                self.journal.set_trouble(self._silence, now)
+        self._vigil.judge(slot, now, self.state, self.sleeps, self._speaking is not None)

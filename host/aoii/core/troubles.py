@@ -38,6 +38,8 @@ WRONG_KEY = Trouble(
     "calls with the wrong key, or a neighbour's node has its id. Flash it again, or put back the "
     "keys file that it was flashed with.",
 )
+SILENCES = SILENT, DEAF, WRONG_KEY
+"""The troubles of a node from which no reading comes."""
 SENSOR_FAULT = "SENSOR FAULT"
 FLASH_AGAIN = "FLASH AGAIN"
 

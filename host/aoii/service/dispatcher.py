@@ -28,6 +28,11 @@ _LATEST_MS = 0.6 * TURN_MARGIN_MS
 _LOADING_MS = 400
 
 
+def is_awaited(session: Session) -> bool:
+    """Whether a node has yet to join, and nothing is known that would keep it from that."""
+    return not (session.is_joined or session.journal.is_out_of_reach)
+
+
 class Dispatcher:
     """Serves the nodes of one gateway. Its tasks run in the radio loop."""
 
@@ -66,14 +71,14 @@ class Dispatcher:
         """Joins the nodes before the first slot. One that does not answer is tried in its turns."""
         self._check_gateway()
         started_ms = self._clock.now_ms()
-        while waiting := [s for s in self.sessions.values() if not (s.is_joined or s.trouble)]:
+        while waiting := [*filter(is_awaited, self.sessions.values())]:
             for session in waiting:
                 waited_ms = self._clock.now_ms() - started_ms
                 if waited_ms >= patience_ms or not self.gateway.is_ready:
                     return
                 if not session.is_joined:
                     yield from self.carry_out(session, Action.JOIN)
-                if not (session.is_joined or session.trouble):
+                if is_awaited(session):
                     session.give_up()
                     pause_ms = TURN_MARGIN_MS if waited_ms < _EAGER_MS else _EAGER_MS / 4
                     yield from self.listen(self._clock.now_ms() + pause_ms)

@@ -22,7 +22,7 @@ from aoii.core.slots import Now, Slots
 from aoii.core.turns import Turns
 from aoii.core.update import Updates
 from aoii.errors import UserError
-from aoii.service.dispatcher import Dispatcher
+from aoii.service.dispatcher import Dispatcher, is_awaited
 from aoii.store.locks import lock_network_port
 from aoii.transport.gateway import Gateway
 from aoii.transport.port import Port
@@ -156,7 +156,7 @@ class Monitor:
         """Joins the nodes. Slot 0 begins on return, unless `slots` already has an origin."""
         self._run([each.join_all(patience_ms) for each in self.dispatchers])
         for name, session in self.sessions.items():
-            if not (session.is_joined or session.trouble):
+            if is_awaited(session):
                 excuse = "; it may be asleep" if session.sleeps else ""
                 self.tell(name, f"has not joined yet{excuse}. Still trying.")
         if self.slots.origin_ms is None:
