@@ -2,8 +2,10 @@
 
 import json
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from sqlite3 import Connection
@@ -16,6 +18,7 @@ from aoii.config.energy import Hardware
 from aoii.config.values import ValueSpec, followed_among
 from aoii.core.events import AlarmNotice, Notice
 from aoii.core.gauge import Gauge, Tally, Visit
+from aoii.core.troubles import SILENCES
 from aoii.errors import UserError, suggest
 from aoii.model.scoring import aoii_by_slot, is_wrong
 from aoii.store.schema import (
@@ -261,6 +264,27 @@ class History:
             between.append(range(runs[-1].slots.stop, ALL_SLOTS.stop))
         # A reload, like a quick restart, leaves out the slot in which it happens.
         return [slots for slots in between if len(slots) > 1]
+
+    def breaks(self, series: Series) -> list[int]:
+        """The slots from which its last reading says nothing: it is paused, or called silent."""
+        # A node may be back in the very slot in which it was called silent.
+        silent = [int(at_ms // series.slot_ms) - 1 for at_ms in self._silences_ms[series.id]]
+        return sorted([*(pause.start for pause in self.pauses(series)), *silent])
+
+    @cached_property
+    def _silences_ms(self) -> dict[int, list[float]]:
+        """For each series, how long after slot 0 its node was called silent."""
+        rows = self._database.execute(
+            "SELECT series.id, unix_ms - origin_unix_ms FROM notices CROSS JOIN runs "
+            "CROSS JOIN node_runs ON run = runs.id JOIN series ON series.id = series "
+            "WHERE text IN (?, ?, ?) AND name = subject AND origin_unix_ms NOT NULL "
+            "AND unix_ms BETWEEN started_unix_ms AND ended_unix_ms",
+            [each.text for each in SILENCES],
+        )
+        found = defaultdict(list)
+        for series_id, at_ms in rows:
+            found[series_id].append(at_ms)
+        return found
 
     def runs_of(
         self, chosen: list[Series], run_ids: Sequence[int] = ()

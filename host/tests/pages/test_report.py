@@ -11,6 +11,7 @@ from click.testing import CliRunner
 from aoii.cli.main import main
 from aoii.core.events import Notice, Polled, Reported
 from aoii.core.readings import Reading
+from aoii.core.silence import MISSES_TO_WORRY
 from aoii.durations import format_duration
 from aoii.outputs.report.charts import Scale, _round_times
 from aoii.outputs.report.digest import course, digest, edges_of
@@ -181,6 +182,22 @@ def test_a_stopped_monitor_leaves_a_gap_that_counts_in_no_rate(stage, tmp_path, 
     figures = figures_of(found, has_readouts=True)
     assert any(text.startswith("not known") for _, text in figures.values[0].readouts)
     assert [chart.shapes[0].path.count("M") for chart in figures.link] == [2, 2, 2]
+    with read_history(path) as history:
+        assert sparkline(history, found.series, found.slots, 500).path.count("M") == 2
+
+
+def test_a_node_that_is_called_silent_leaves_a_gap_until_it_is_read(stage, tmp_path):
+    path, nodes = tmp_path / "testbed.db", {"door": {"policy": "fixed", "period": 1}}
+    with Store(path).open() as store:
+        played = stage(nodes, store, 0)
+        played.carry = lambda _: not 100 <= played.monitor.slot < 200
+        played.play(300).save_learners()
+        played.recorder.finish(Progress(300, {"door": 0}, {}), played.unix_ms())
+    found = digest_of(path, "door", 500)
+    edges, _, mean, _ = found.held[0].steps
+    (gap,) = np.flatnonzero(np.isnan(mean))
+    assert edges[gap] == 100 + MISSES_TO_WORRY - 2
+    assert edges[gap + 1] == found.heard_slots[found.heard_slots >= 200][0]
     with read_history(path) as history:
         assert sparkline(history, found.series, found.slots, 500).path.count("M") == 2
 

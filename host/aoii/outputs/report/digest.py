@@ -132,8 +132,9 @@ def digest(
     origin_unix_ms = _origin_unix_ms(history, series, *last)
     moments = _moments(table[0], (table[1] - origin_unix_ms) / slot_ms)
     fine_edges, pauses, is_read = edges_of(slots, points), history.pauses(series), table[2] == 1
+    breaks = history.breaks(series)
     held = [
-        course(moments[is_read], column[is_read], len(spec.states), fine_edges, slots.stop, pauses)
+        course(moments[is_read], column[is_read], len(spec.states), fine_edges, slots.stop, breaks)
         for spec, column in zip(series.values, values, strict=True)
     ]
     last_values = [next(iter(each[~np.isnan(each)][-1:].tolist()), None) for each in values]
@@ -221,15 +222,15 @@ def course(
     states: int,
     edges: Floats,
     end: float,
-    pauses: Sequence[range] = (),
+    breaks: Sequence[int] = (),
 ) -> Course:
     """The course of a value that holds from each moment to the next, and the last until `end`.
 
-    It is not known from a NaN, or from the start of a pause, until the next value.
+    It is not known from a NaN, or from a slot among the `breaks`, until the next value.
     It is exact if it has no more steps than `edges` has, and is otherwise summed up between those.
     """
     # A run that is killed may have a last contact in the first slot of the pause.
-    starts = np.array([pause.start for pause in pauses if pause.start + 1 < end], float)
+    starts = np.array([slot for slot in breaks if slot + 1 < end], float)
     places = np.searchsorted(moments, starts + 1)
     moments = np.maximum.accumulate(np.insert(moments, places, starts))
     values = np.insert(values, places, np.nan)

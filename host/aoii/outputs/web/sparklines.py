@@ -28,7 +28,7 @@ def sparkline(history: History, series: Series, slots: range, most: int) -> Spar
     heard = [(slot, stored_reading(*kept).values[index]) for slot, ok, *kept in rows if ok]
     moments, values = np.array(heard, float).reshape(-1, 2).T
     held = course(
-        moments, values, 0, edges_of(slots, _MOST_STEPS), slots.stop, history.pauses(series)
+        moments, values, 0, edges_of(slots, _MOST_STEPS), slots.stop, history.breaks(series)
     )
     if not held.is_known:
         return None
