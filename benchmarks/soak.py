@@ -1,7 +1,7 @@
-"""Polled, watching and adaptive nodes under random faults, reloads and restarts.
+"""Nodes of every mode under random faults, reloads and restarts.
 
 It fails on a reading that is wrong or lost, on trouble that is false or missed, and on a node whose
-estimated current is over twice its plan. That leaves out the minute awake after each power-on.
+estimated current is over twice its plan: in the whole run, or in its time as a deep sleeper.
 """
 
 import random
@@ -13,6 +13,7 @@ from collections.abc import Callable
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
+from statistics import median
 from typing import Any, NamedTuple
 
 import click
@@ -35,21 +36,38 @@ from benchmarks.rows import row
 
 SLOT_MS, HOUR, SUCCESS = 300_000, 12, 0.9  # all times but the first are in slots
 ADAPTIVE = {"mode": "adaptive", "within": "20min", "heartbeat": "2h"}
+# The temperature is a whole number below this, and so is the index of the state that it is in.
+DEGREES = 12
+CHIP = {"kind": "tmp117", "sda": 41, "scl": 42}
+NUMBER = {"sensors": {"air": CHIP | {"tolerance": 0.3}}}
+STATE = {"sensors": {"air": CHIP | {"edges": [n + 0.5 for n in range(DEGREES - 1)]}}}
 SETTINGS: list[dict[str, Any]] = [
-    ADAPTIVE | {"sleep": "deep"},
-    {"mode": "poll", "sleep": "deep", "policy": "fixed", "period": 6},
-    {"mode": "watch", "sleep": "light", "heartbeat": "2h"},
-    {"mode": "poll", "sleep": "never", "policy": "fixed", "period": 4},
-    ADAPTIVE | {"sleep": "light"},
-    {"mode": "poll", "sleep": "deep", "policy": "drift", "poll_cost": 2},
-    {"mode": "watch", "sleep": "deep", "heartbeat": "1h"},
-    ADAPTIVE | {"sleep": "deep", "heartbeat": "1h"},
+    NUMBER | ADAPTIVE | {"sleep": "deep"},
+    NUMBER | {"mode": "poll", "sleep": "deep", "policy": "fixed", "period": 6},
+    NUMBER | {"mode": "watch", "sleep": "light", "heartbeat": "2h"},
+    STATE | {"mode": "poll", "sleep": "never", "policy": "fixed", "period": 4},
+    NUMBER | ADAPTIVE | {"sleep": "light"},
+    NUMBER | {"mode": "poll", "sleep": "deep", "policy": "drift", "poll_cost": 2},
+    STATE | {"mode": "auto", "sleep": "deep", "heartbeat": "2h"},
+    STATE | ADAPTIVE | {"sleep": "deep", "heartbeat": "1h"},
+    NUMBER | {"mode": "watch", "sleep": "deep", "heartbeat": "1h"},
+    STATE | {"mode": "poll", "sleep": "light", "policy": "symmetric"},
 ]
-AIR = {"kind": "sht4x", "sda": 41, "scl": 42, "tolerance": {"temperature": 0.3}}
 # The temperature jumps after one to three hours, to a value that it has not lately had.
 STEP_SLOTS = HOUR, 3 * HOUR
 # As docs/monitor.md states it: after the longest wait by a slow clock, three slots and two hours.
 GRACE = 3 + 2 * HOUR
+# A plan is for the long run. Over less than a week, one power-on or one outage outweighs it.
+PLANNED_SLOTS = 7 * 24 * HOUR
+
+
+def _testbed(settings: dict[str, int]) -> Testbed:
+    nodes = {
+        name: {"id": id, "board": "heltec-v3"} | SETTINGS[setting]
+        for id, (name, setting) in enumerate(settings.items(), start=1)
+    }
+    content = {"slot": "5min", "radio": {"region": "EU868"}, "nodes": nodes}
+    return parse_testbed(content | {"gateways": {"hub": {"board": "heltec-v3"}}})
 
 
 class Fault(NamedTuple):
@@ -66,16 +84,19 @@ class Soak(Output):
         self.failures: list[str] = []
         self.checked = Counter(dict.fromkeys(["readings", "steps", "silent slots", "reloads"], 0))
         self.faults: list[Fault] = []
-        self.worst_ratio = 0.0
+        self.ratios: list[float] = []
+        """Each current that was judged, over its plan."""
         self._draw, self._end, self._seed = random.Random(seed), hours * HOUR, seed
         self._gap = fault_gap_hours * HOUR
         self._settings = {f"n{n}": n % len(SETTINGS) for n in range(nodes)}
         self._past_settings: list[dict[str, int]] = []  # for each slot
         self._events: list[Event] = []
         self._steps = {name: self._draw_steps() for name in self._settings}
-        self._booting_mah: dict[str, float] = defaultdict(float)
+        # The setting that each node runs, since which slot, and the charge that it had used then.
+        self._running = {name: (setting, 0, 0.0) for name, setting in self._settings.items()}
+        self._spells: dict[str, list[tuple[int, int, float]]] = defaultdict(list)
         self._waits = dict.fromkeys(self._settings, 2 * HOUR)  # the longest that each was given
-        self._rig = Rig(self._testbed(), Channel(success=SUCCESS, seed=seed, corrupt=0.01))
+        self._rig = Rig(_testbed(self._settings), Channel(success=SUCCESS, seed=seed, corrupt=0.01))
 
     def show(self, event: Event) -> None:
         self._events.append(event)
@@ -93,22 +114,18 @@ class Soak(Output):
                     monitor.beside.append(partial(self._watch, service, reload_slot))
                     service.run(slots)
                 back = self._slot() + self._draw.choice([0, 2, 2 * HOUR])
+                # A monitor does not start without a gateway.
+                while cuts := [f for f in self._faults_in(back, back, None) if f.kind == "power"]:
+                    back = cuts[0].end + 1
                 self.faults.append(Fault("restart", None, self._slot(), back))
                 while self._slot() < min(back, self._end):
                     rig.clock.wait([], (self._slot() + 1) * SLOT_MS)
-            self._judge_currents()
+            self._count_charge(monitor, self._slot(), is_last=True)
+        self._judge_currents()
         self._judge_notices()
         self._judge_readings()
 
     # The world
-
-    def _testbed(self) -> Testbed:
-        nodes = {
-            name: {"id": id, "board": "heltec-v3", "sensors": {"air": AIR}} | SETTINGS[setting]
-            for id, (name, setting) in enumerate(self._settings.items(), start=1)
-        }
-        content = {"slot": "5min", "radio": {"region": "EU868"}, "nodes": nodes}
-        return parse_testbed(content | {"gateways": {"hub": {"board": "heltec-v3"}}})
 
     def _slot(self) -> int:
         return int(self._rig.agenda.now_ms // SLOT_MS)
@@ -120,17 +137,16 @@ class Soak(Output):
         return steps
 
     def _truth(self, name: str, slot: int | None = None) -> float:
-        return 5 + bisect(self._steps[name], self._slot() if slot is None else slot) % 30
+        return bisect(self._steps[name], self._slot() if slot is None else slot) % DEGREES
 
     def _plan_faults(self) -> None:
         rig, draw = self._rig, self._draw
         for name in (*self._settings, None):
             device, start = rig.devices[name or "hub"], 0
             if name:
-                device.sensors.set("air.temperature", partial(self._truth, name))
+                device.sensors.set("air", partial(self._truth, name))
                 device.oscillator = Oscillator(draw.uniform(-0.01, 0.01), 0.001)
                 pass_over_others(device.radio)
-                self._leave_out_boot(name)
             while (start := start + HOUR + round(draw.expovariate(1 / self._gap))) < self._end:
                 kind = draw.choice(["power", "link", "sensor"]) if name else "power"
                 end = start + draw.choice([0, 3, HOUR, 6 * HOUR if name else 3 * HOUR])
@@ -144,23 +160,11 @@ class Soak(Output):
                 elif kind == "sensor":
                     acts = [partial(device.sensors.fail, "air", how) for how in ("missing", None)]
                 else:
-                    acts = [device.power_off, partial(self._power_on, name)]
+                    acts = [device.power_off, device.power_on]
                 late_ms = draw.uniform(0, SLOT_MS - 1000)
                 for act, at_ms in zip(acts, (start * SLOT_MS, end * SLOT_MS + 1), strict=False):
                     rig.agenda.at(at_ms + late_ms, act)
                 start = end
-
-    def _power_on(self, name: str | None) -> None:
-        self._rig.devices[name or "hub"].power_on()
-        if name:
-            self._leave_out_boot(name)
-
-    def _leave_out_boot(self, name: str) -> None:
-        def add(sign: int) -> None:
-            self._booting_mah[name] += sign * self._used_mah(name)
-
-        add(-1)
-        self._rig.agenda.after(61_000, partial(add, 1))
 
     def _used_mah(self, name: str) -> float:
         usage, hardware = self._rig.devices[name].usage(), Hardware.of(self._rig.testbed.node(name))
@@ -173,11 +177,15 @@ class Soak(Output):
             if slot >= len(self._past_settings):
                 self._past_settings += [{**self._settings}] * (slot + 1 - len(self._past_settings))
                 self._judge_troubles(service.monitor, slot)
+                self._count_charge(service.monitor, slot)
                 if slot == reload_slot:
                     for name in self._draw.sample([*self._settings], len(self._settings) // 8):
-                        self._settings[name] = self._draw.randrange(len(SETTINGS))
+                        sensors = SETTINGS[self._settings[name]]["sensors"]
+                        self._settings[name] = self._draw.choice(
+                            [n for n, each in enumerate(SETTINGS) if each["sensors"] == sensors]
+                        )
                         self.faults.append(Fault("reload", name, slot, slot))
-                    self._rig.testbed = self._testbed()
+                    self._rig.testbed = _testbed(self._settings)
                     reload = service.reload()
                     while not reload.done():
                         time.sleep(0.001)
@@ -198,7 +206,7 @@ class Soak(Output):
 
     def _judge_troubles(self, monitor: Monitor, slot: int) -> None:
         for name, session in monitor.sessions.items():
-            if (last := session.estimate.last_heard) and last.kind == "appointment":
+            if (last := session.estimate.last_heard) and last.kind != "report":
                 self._waits[name] = max(self._waits[name], (last.threshold or 0) + 1)
             if session.trouble and not self._may_be_troubled(name, slot):
                 self._fail("false trouble", name, slot, session.trouble.text)
@@ -256,24 +264,36 @@ class Soak(Output):
         is_adaptive = SETTINGS[self._past_settings[start][name]]["mode"] == "adaptive"
         return is_adaptive and all(each.kind == "link" for each in faults)
 
+    def _count_charge(self, monitor: Monitor, slot: int, is_last: bool = False) -> None:
+        """Books each node's charge to the settings that it runs, which a reload changes later."""
+        for name, session in monitor.sessions.items():
+            setting, since_slot, before_mah = self._running[name]
+            if is_last or (session.is_joined and setting != self._settings[name]):
+                used_mah = self._used_mah(name)
+                self._spells[name].append((setting, slot - since_slot, used_mah - before_mah))
+                self._running[name] = self._settings[name], slot, used_mah
+
     def _judge_currents(self) -> None:
         assumed = Assumptions(SLOT_MS, 2 / sum(STEP_SLOTS), SUCCESS, 1000)
-        self._settings, names = {f"n{n}": n for n in range(len(SETTINGS))}, self._settings
-        plans = [Planner(n, assumed).plan(n.poll_cost).current_ma for n in self._testbed().nodes]
-        self._settings = names
-        for name in names:
-            planned = [plans[each[name]] or 0 for each in self._past_settings]
-            planned_mah = sum(planned) / len(planned) * self._slot() / HOUR
-            ratio = (self._used_mah(name) - self._booting_mah[name]) / planned_mah
-            self.worst_ratio = max(self.worst_ratio, ratio)
-            if ratio > 2:
-                self._fail("current", name, self._end - 1, f"{ratio:.2f} times its plan")
+        nodes = _testbed({f"n{n}": n for n in range(len(SETTINGS))}).nodes
+        plans_ma = [Planner(n, assumed).plan(n.poll_cost).current_ma or 0 for n in nodes]
+        for name, spells in self._spells.items():
+            # A day of listening draws as much as years of sleep, and would hide anything.
+            deep = [each for each in spells if SETTINGS[each[0]]["sleep"] == "deep"]
+            for part in (spells, deep):
+                if sum(slots for _, slots, _ in part) >= PLANNED_SLOTS:
+                    planned_mah = sum(plans_ma[n] * slots / HOUR for n, slots, _ in part)
+                    self.ratios.append(ratio := sum(mah for *_, mah in part) / planned_mah)
+                    if ratio > 2:
+                        self._fail("current", name, self._end - 1, f"{ratio:.2f} times its plan")
 
     def _fail(self, what: str, name: str, slot: int, detail: str) -> None:
         if not any(each.startswith(f"{what} of {name} ") for each in self.failures):
-            setting = SETTINGS[self._past_settings[min(slot, len(self._past_settings) - 1)][name]]
+            setting = self._past_settings[min(slot, len(self._past_settings) - 1)][name]
             faults = [tuple(each) for each in self._faults_in(slot - 12 * HOUR, slot, name, None)]
-            self.failures.append(f"{what} of {name} in slot {slot}: {detail} {setting} {faults}")
+            self.failures.append(
+                f"{what} of {name} in slot {slot}: {detail}, setting {setting}, {faults}"
+            )
 
 
 @click.command(help=__doc__)
@@ -286,6 +306,7 @@ def main(days: float, nodes: int, seed: int) -> None:
         soak.run(Path(folder, "soak.db"))
     for name, count in (Counter(each.kind for each in soak.faults) | soak.checked).items():
         row(name, count)
-    row("highest current ÷ plan", soak.worst_ratio, digits=2)
+    if soak.ratios:
+        row("current ÷ plan: median, highest", median(soak.ratios), max(soak.ratios), digits=2)
     if soak.failures:
         raise click.ClickException("\n".join(["", *soak.failures]))

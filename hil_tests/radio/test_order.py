@@ -124,8 +124,7 @@ def test_a_rebooting_node_leaves_the_air_to_the_others(
 
 
 def test_a_few_hours_of_the_soak(tmp_path):
-    soak = Soak(nodes=8, hours=14, seed=1, fault_gap_hours=8)
+    soak = Soak(nodes=10, hours=12, seed=4, fault_gap_hours=8)
     soak.run(tmp_path / "soak.db")
-    # A plan is for the long run. In a few hours, the tries through an outage outweigh it.
-    assert [each for each in soak.failures if not each.startswith("current")] == []
+    assert soak.failures == []
     assert min(soak.checked.values()) > 0, soak.checked
