@@ -2,13 +2,14 @@
 
 import os
 
+from aoii_protocol.files import STATE_FOLDER
 from aoii_protocol.synthetic import CALL, draw
 from aoii_protocol.timing import NEVER_MS, STAY_AWAKE_MS
 
 _SHORTEST_CALL_GAP_MS = 4000
 # A board forgets its duty cycle with its power, so it counts in this file the boots that did not
 # last a minute. After so many in a row, it first waits to see whether this one does better.
-_QUICK_BOOTS_FILE = "aoii_state/quick_boots"
+_QUICK_BOOTS_FILE = STATE_FOLDER + "/quick_boots"
 _MOST_QUICK_BOOTS = 10
 
 

@@ -8,6 +8,7 @@ from machine import I2C, Pin
 from aoii_firmware.sensors import load_drivers
 from aoii_firmware.sleep import hold_pins, load, remember
 from aoii_firmware.supply import power_vext
+from aoii_protocol.files import BOOTS_FILE
 from aoii_protocol.timing import LONGEST_BACKOFF_MS, STAY_AWAKE_MS, UNTIMED_BOOT_MS
 
 TYPE_CHECKING = False
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
 
     from aoii_firmware.node import Node
 
-_BOOT_FILE = "aoii_state/boots"
 _FIRST_CRASH_REST_MS = 4000
 _DISPLAY_ADDRESS = 0x3C
 _DISPLAY_SLEEP = b"\xae\x8d\x10"  # for an SSD1306: display off, charge pump off
@@ -71,9 +71,9 @@ def start(node: "Node", memory: bytes) -> None:
 
 def _count_boot() -> int:
     """Counts this power-on in the flash. Flashing starts the count at a random number."""
-    with open(_BOOT_FILE) as file:
+    with open(BOOTS_FILE) as file:
         boot = int(file.read()) + 1
-    with open(_BOOT_FILE + ".new", "w") as file:
+    with open(BOOTS_FILE + ".new", "w") as file:
         file.write(str(boot))
-    os.rename(_BOOT_FILE + ".new", _BOOT_FILE)
+    os.rename(BOOTS_FILE + ".new", BOOTS_FILE)
     return boot

@@ -3,11 +3,12 @@
 import json
 
 from aoii_protocol.alarms import Guard
+from aoii_protocol.files import TUNING_FILE
 
 
 class Guarding(Guard):
     """Reads its alarms from the tuning at each wake, since RTC memory has no room for many."""
 
     def __init__(self) -> None:
-        with open("aoii_state/tuning.json") as file:
+        with open(TUNING_FILE) as file:
             self.rules = json.load(file)["alarms"]

@@ -12,6 +12,7 @@ import json
 from aoii_firmware.calls import Calls
 from aoii_firmware.keyring import Keyring, open_fresh
 from aoii_firmware.sleep import load, put_back, save
+from aoii_protocol.files import TUNING_FILE
 from aoii_protocol.frames import (
     ADAPTS,
     GIVES_VITALS,
@@ -47,7 +48,6 @@ if TYPE_CHECKING:
     from aoii_firmware.tuning import Transfer
     from aoii_firmware.updating import Updater
 
-_TUNING_FILE = "aoii_state/tuning.json"
 _MODES: "dict[Any, tuple[str, str]]" = {
     Book: ("booked", "Booked"),
     Watch: ("watching", "Watching"),
@@ -205,7 +205,7 @@ class Joining:
             self._effort = _EFFORT
         if len(transfer.received) == piece.total and transfer.received != _stored_tuning():
             json.loads(transfer.received)  # what could not be read again must not be written
-            transfer.write(_TUNING_FILE)
+            transfer.write(TUNING_FILE)
             bins = node.tuning["sensors"]
             node.load_tuning()
             if node.tuning["sensors"] != bins:  # the kept codes would get another meaning
@@ -225,5 +225,5 @@ class Joining:
 
 
 def _stored_tuning() -> bytes:
-    with open(_TUNING_FILE, "rb") as file:
+    with open(TUNING_FILE, "rb") as file:
         return file.read()

@@ -19,6 +19,7 @@ import machine
 from aoii_firmware.clock import Clock
 from aoii_firmware.sensors import load_drivers, read_sensors
 from aoii_firmware.sleep import hold_pins, load, put_back, remember, save
+from aoii_protocol.files import TUNING_FILE
 from aoii_protocol.timing import NEVER_MS
 
 TYPE_CHECKING = False
@@ -68,7 +69,7 @@ class Node:
             self._step(self.clock.now_ms())
 
     def load_tuning(self) -> None:
-        with open("aoii_state/tuning.json") as file:
+        with open(TUNING_FILE) as file:
             self.tuning: dict[str, Any] = json.load(file)
         self.sleeps: bool = self.tuning["sleep"] != "never"
         self.clock.set_watchdog(self.sleeps * self.settings["hang_ms"])

@@ -4,12 +4,30 @@ from aoii_firmware.i2c import I2cSensor
 from aoii_firmware.sensors import SensorError
 from aoii_protocol.values import MISSING, TIMED_OUT
 
+TYPE_CHECKING = False
+if TYPE_CHECKING:
+    from typing import Any
+
 _RESULT = 0
 _CONFIGURATION = 1
 
 
 class RegisterSensor(I2cSensor):
     """Reading the configuration clears its flags, and lets go of the alert pin."""
+
+    if TYPE_CHECKING:
+
+        def _arm(self, low: int, high: int) -> None:
+            """Sets the chip to measure all the time, and to alert outside these steps."""
+
+    def watch(self, windows: "dict[str, Any]") -> "dict[str, Any]":
+        if not windows:
+            return {}
+        low, high, present = windows[""]
+        low, high = min(low, present), max(high, present)
+        self.connect()
+        self._arm(low, high)
+        return {"": [low, high]}
 
     def identify(self, register: int, identity: int) -> None:
         """Connects, and makes sure that the low 12 bits of a register are those of this chip."""

@@ -123,7 +123,7 @@ class Speaker(Mode):
         packet = talk.session.sealer.seal(frame, self._stamp)
         self.tries += 1
         if self.tries < self._most_tries() or self.misses >= MISSES_OF_AN_OUTAGE:
-            # Listening for an answer that was lost is most of what a retry costs.
+            # This is `timing.retry_wait_ms`, written out so that a report need not load `timing`.
             wait_ms = min(2 * (self._delay_ms + TURN_MARGIN_MS), ANSWER_WAIT_MS)
             self._retry_ms = talk.speak(packet, wait_ms)
             self._retry_ms += self._scattered_ms(_SPREAD_AIRTIMES * talk.longest_order_ms)

@@ -17,6 +17,7 @@ import os
 import machine
 
 from aoii_firmware.sleep import hold_pins, remember
+from aoii_protocol.files import BUNDLE_FILE, SETTINGS_FILE, STATE_FOLDER, TUNING_FILE
 from aoii_protocol.packets import update_proof
 from aoii_protocol.updates import (
     BLANK_KEY,
@@ -41,8 +42,6 @@ if TYPE_CHECKING:
 
 _FOLDER = "aoii_update/"
 _NEW = "aoii_update/new/"
-_BUNDLE = "aoii.bundle"
-_TUNING = "aoii_state/tuning.json"
 # After a power cut in a rename to another folder, newer littlefs hides the next name in the old one
 # until something is written. These empty files sort just before the chooser and the loader, as
 # the update's folder does before main.py, so that none of the three can be that name.
@@ -55,7 +54,7 @@ _NO_SPACE = 28
 def stage() -> int:
     if _size(_FOLDER + "proof") < 0:
         return IDLE
-    if _size(_BUNDLE) < 0:
+    if _size(BUNDLE_FILE) < 0:
         return ON_TRIAL
     if _size(_FOLDER + "failure") < 0:
         return RECEIVING
@@ -72,7 +71,7 @@ def received_bytes() -> int:
 
 
 def free_kib() -> int:
-    facts = os.statvfs("aoii_state")
+    facts = os.statvfs(STATE_FOLDER)
     return facts[0] * facts[4] >> 10
 
 
@@ -94,7 +93,7 @@ def discard() -> None:
 
 def keep() -> None:
     """Makes the code on trial the node's own."""
-    os.rename(_NEW + _BUNDLE, _BUNDLE)
+    os.rename(_NEW + BUNDLE_FILE, BUNDLE_FILE)
 
 
 def checks() -> bytes:
@@ -138,13 +137,13 @@ def install(settings: "dict[str, Any]", trial_ms: int, feed: "Callable[[], Any]"
         os.mkdir(_NEW[:-1])
         with open(_FOLDER + "data", "rb") as data:
             _build(data, settings["node"]["key"], feed)
-        fixed = ["aoii.json", _TUNING]
+        fixed = [SETTINGS_FILE, TUNING_FILE]
         plan = _users("") + fixed, _users(_NEW) + fixed, trial_ms
         _write("plan", json.dumps(plan).encode())
         for path in _GUARDS:
             open(path, "w").close()
         _remove(_FOLDER + "failure")
-        os.rename(_BUNDLE, _FOLDER + "old/" + _BUNDLE)
+        os.rename(BUNDLE_FILE, _FOLDER + "old/" + BUNDLE_FILE)
     except (MemoryError, OSError, EOFError, ValueError) as error:
         _remove(_NEW[:-1])
         is_full = isinstance(error, MemoryError) or error.args[:1] == (_NO_SPACE,)
@@ -165,13 +164,13 @@ def _build(data: "Any", key: str, feed: "Callable[[], Any]") -> None:
         if name[0] == "/":
             index += f"{name} {start} {length}\n"
             start += length
-    with open(_NEW + _BUNDLE, "wb") as bundle:
+    with open(_NEW + BUNDLE_FILE, "wb") as bundle:
         bundle.write(len(index).to_bytes(2, "big") + index.encode())
         for part in parts:
             feed()
             name = part[0]
             chunks: Any = _chunks_of(part) if part[1] >= 0 else _chunks(stream, part[2])
-            if name == "aoii.json":
+            if name == SETTINGS_FILE:
                 own_key = ('"key": "' + key + '"').encode()
                 chunks = [b"".join(chunks).replace(BLANK_KEY, own_key)]
             file = bundle if name[0] == "/" else _create(name)
@@ -192,7 +191,7 @@ def _create(name: str) -> "Any":
 
 def _parts() -> "tuple[list[Part], list[Part]]":
     """The parts that an update can change, and those of the radio's driver, which it keeps."""
-    with open(_BUNDLE, "rb") as file:
+    with open(BUNDLE_FILE, "rb") as file:
         index = file.read(int.from_bytes(file.read(2), "big")).decode()
     own: list[Part] = []
     driver: list[Part] = []
@@ -225,7 +224,7 @@ def _remove(path: str) -> None:
 def _chunks_of(part: "Part") -> "Iterator[bytes]":
     name, start, length = part
     if length:
-        with open(_BUNDLE if name[0] == "/" else name, "rb") as file:
+        with open(BUNDLE_FILE if name[0] == "/" else name, "rb") as file:
             file.seek(start)
             yield from _chunks(file, length)
 

@@ -7,6 +7,7 @@ import time
 import machine
 
 from aoii_firmware.sleep import load, remember
+from aoii_protocol.files import SETTINGS_FILE
 
 _CRASH_PAUSE_MS = 5000
 
@@ -14,7 +15,7 @@ _CRASH_PAUSE_MS = 5000
 def run() -> None:
     """Runs until Ctrl-C. After any other error it shows the cause and reboots."""
     try:
-        with open("aoii.json") as file:
+        with open(SETTINGS_FILE) as file:
             settings = json.load(file)
         # Each role loads only what it needs: memory is short, and a deep sleeper boots often.
         load(*settings["role"])(settings).run()

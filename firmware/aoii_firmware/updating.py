@@ -15,7 +15,7 @@ from aoii_firmware.battery import battery_mv
 from aoii_firmware.sensors import read_sensors
 from aoii_protocol.frames import AskEdition, Edition, Fetch, Piece
 from aoii_protocol.limits import MAX_PACKET_BYTES, NUMBERED_BYTES
-from aoii_protocol.timing import ANSWER_WAIT_MS
+from aoii_protocol.timing import ANSWER_WAIT_MS, backoff_ms
 from aoii_protocol.updates import (
     APPEND,
     BEGIN,
@@ -35,9 +35,7 @@ if TYPE_CHECKING:
 
 _FIRST_FETCH_MS = 2000  # the host first finishes what it was about to say
 _TRIES_IN_A_ROW = 5
-_FIRST_BACKOFF_MS = 8000
-_LONGEST_BACKOFF_MS = 1_800_000
-_MOST_MISSES = 60  # about a day. The host asks again when it next hears the node.
+_MOST_MISSES = 40  # about a day. The host asks again when it next hears the node.
 # Each write to littlefs copies the file's last block, so pieces are gathered first.
 _GATHERED_BYTES = 2048
 
@@ -83,9 +81,7 @@ class Updater:
         talk.joining().reply_due_ms = due_ms
         due_ms += talk.id * due_ms % 251  # so that two nodes that collided draw apart
         if misses >= _TRIES_IN_A_ROW:
-            due_ms += min(
-                _FIRST_BACKOFF_MS << min(misses - _TRIES_IN_A_ROW, 8), _LONGEST_BACKOFF_MS
-            )
+            due_ms += backoff_ms(misses + 1 - _TRIES_IN_A_ROW)
         talk.errand = [due_ms, misses] if misses < _MOST_MISSES else None
 
     def hear(self, packet: bytes) -> None:

@@ -198,7 +198,7 @@ FAULTS = {
     ),
     "new settings not saved": Fault(
         "joining.py",
-        "transfer.write(_TUNING_FILE)",
+        "transfer.write(TUNING_FILE)",
         "pass",
         "test_new_settings_arrive_by_air_and_outlast_a_power_cut[never]",
         "On node",

@@ -25,11 +25,12 @@ import aoii_firmware
 from aoii.cli.main import main
 from aoii.config.file import load_testbed
 from aoii.config.keys import load_keys
-from aoii.config.settings import TUNING_FILE, tuning
+from aoii.config.settings import tuning
 from aoii.devices import image, job, ports
 from aoii.lab.bench import Bench
 from aoii.lab.channel import Channel
 from aoii.lab.virtual.rig import Rig
+from aoii_protocol.files import TUNING_FILE
 
 TESTBED = """
 slot = "60s"

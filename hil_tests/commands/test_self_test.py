@@ -10,12 +10,13 @@ from aoii.cli.main import main
 from aoii.config.behaviour import Behaviour
 from aoii.config.energy import BOOT_MS, LOAD_MS_PER_KB, Hardware
 from aoii.config.file import load_testbed, parse_testbed
-from aoii.config.settings import TUNING_FILE, tuning
+from aoii.config.settings import tuning
 from aoii.devices.checkup import check_gateway
 from aoii.lab.channel import Channel
 from aoii.lab.rehearsal.boards import Rehearsal
 from aoii.lab.virtual.oscillator import Oscillator
 from aoii.transport.tasks import run_one, sleep
+from aoii_protocol.files import TUNING_FILE
 from aoii_protocol.timing import UNTIMED_BOOT_MS
 
 HOUR_MS = 3_600_000

@@ -7,7 +7,8 @@ import pytest
 
 from aoii.config.file import parse_testbed
 from aoii.config.firmware_folder import sources_in
-from aoii.config.settings import SETTINGS_FILE, board_files
+from aoii.config.settings import board_files
+from aoii_protocol.files import SETTINGS_FILE
 
 
 def floats_in(source):

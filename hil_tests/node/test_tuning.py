@@ -2,7 +2,8 @@
 
 import pytest
 
-from aoii.config.settings import TUNING_FILE, tuning
+from aoii.config.settings import tuning
+from aoii_protocol.files import TUNING_FILE
 from aoii_protocol.frames import Change, Sample, Tune, Tuned
 from aoii_protocol.packets import kind_of
 

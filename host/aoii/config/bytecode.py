@@ -6,6 +6,7 @@ from functools import cache, lru_cache
 from pathlib import Path
 
 from aoii.config.folding import folded
+from aoii_protocol.files import BUNDLE_FILE
 
 LOADER_SOURCE = "aoii_firmware/loader.py"
 FIXED_FILES = {
@@ -29,7 +30,7 @@ def firmware_files(sources: dict[str, Path], driver: dict[str, bytes]) -> dict[s
         start += len(code)
     bundle = len(index).to_bytes(2) + index.encode("ascii") + b"".join(modules.values())
     fixed = {name: compiled[path] for path, name in FIXED_FILES.items() if path in compiled}
-    return {"aoii.bundle": bundle} | fixed
+    return {BUNDLE_FILE: bundle} | fixed
 
 
 def bundled(compiled: dict[str, bytes]) -> dict[str, bytes]:

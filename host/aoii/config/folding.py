@@ -1,4 +1,4 @@
-"""Writes the firmware's integer constants into its bytecode, which makes it much quicker to load.
+"""Writes the firmware's constants into its bytecode, which makes it much quicker to load.
 
 MicroPython does that for a private name that is set with `const`, but never across modules, and
 CPython has no `const`. So the source has plain constants, and they are marked just before it is
@@ -23,10 +23,10 @@ def folded(sources: Mapping[str, bytes]) -> dict[str, bytes]:
 @cache
 def _fold_all(sources: tuple[tuple[str, bytes], ...]) -> dict[str, bytes]:
     texts = {path: source.decode() for path, source in sources}
-    constants: dict[str, dict[str, int]] = {}
+    constants: dict[str, dict[str, int | str]] = {}
     results: dict[str, bytes] = {}
 
-    def fold(path: str) -> dict[str, int]:
+    def fold(path: str) -> dict[str, int | str]:
         if path in texts and path not in constants:
             own = constants[path] = {}
             lines, private = texts[path].split("\n"), dict[str, str]()
@@ -50,7 +50,7 @@ def _fold_all(sources: tuple[tuple[str, bytes], ...]) -> dict[str, bytes]:
                         k: v for k, v in marked.items() if k[0] == "_" or k == "TYPE_CHECKING"
                     }
                 if (marked or rest) and node.end_lineno:
-                    rest += [f"{name} = const({value})" for name, value in marked.items()]
+                    rest += [f"{name} = const({value!r})" for name, value in marked.items()]
                     blank = [""] * (node.end_lineno - node.lineno)
                     lines[node.lineno - 1 : node.end_lineno] = ["; ".join(rest), *blank]
                     private |= {name: f"_{name}_" for name in marked if name[0] != "_"}
@@ -62,15 +62,15 @@ def _fold_all(sources: tuple[tuple[str, bytes], ...]) -> dict[str, bytes]:
     return {path: results[path] for path in texts}
 
 
-def _constant_in(node: ast.stmt, known: dict[str, int]) -> dict[str, int]:
-    """The name and the value of the integer constant that a statement defines, if it does."""
+def _constant_in(node: ast.stmt, known: dict[str, int | str]) -> dict[str, int | str]:
+    """The name and the value of the integer or text that a statement defines, if it does."""
     match node:
         case ast.Assign([ast.Name(name)], value) if _CONSTANT.fullmatch(name):
             parts = list(ast.walk(value))
             names = {part.id for part in parts if isinstance(part, ast.Name)}
             if names <= known.keys() and all(isinstance(part, _ARITHMETIC) for part in parts):
                 result = eval(ast.unparse(value), {}, known)  # only arithmetic, as just checked
-                return {name: result} if isinstance(result, int) else {}
+                return {name: result} if isinstance(result, int | str) else {}
     return {}
 
 

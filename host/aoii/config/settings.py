@@ -21,13 +21,10 @@ from aoii.config.timetable import longest_packet_bytes, note_bytes
 from aoii.config.user_code import read_user_code
 from aoii.durations import DAY_MS
 from aoii.errors import UserError
+from aoii_protocol.files import BOOTS_FILE, SETTINGS_FILE, TUNING_FILE
 from aoii_protocol.limits import BOOT_BYTES, MAX_STATES
 from aoii_protocol.packets import check_of
 
-SETTINGS_FILE = "aoii.json"
-# What a node writes has a folder of its own. Each write in the root would slow every later boot.
-BOOTS_FILE = "aoii_state/boots"
-TUNING_FILE = "aoii_state/tuning.json"
 RELEASED_BOOTS_FILE = "aoii_boots"
 MAIN_FILE = "main.py"
 UPDATE_FOLDER = "aoii_update"

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import NamedTuple, Self
 
 from aoii.config.boards import OLDEST_MICROPYTHON
-from aoii.config.settings import SETTINGS_FILE
 from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.config.table import read_table
 from aoii.devices.image import check_variant, download_advice
 from aoii.devices.repl import Repl
 from aoii.drafts import draft_of
 from aoii.errors import UserError
+from aoii_protocol.files import SETTINGS_FILE
 from aoii_protocol.limits import MAX_NODE
 
 _FORMAT = 1

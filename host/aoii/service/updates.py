@@ -16,10 +16,7 @@ from aoii.config.bytecode import bundled, compile_all
 from aoii.config.firmware_folder import check_folder, firmware_check, sources_in
 from aoii.config.hazards import Stops, hazards
 from aoii.config.settings import (
-    BOOTS_FILE,
     MAIN_FILE,
-    SETTINGS_FILE,
-    TUNING_FILE,
     board_files,
     edition,
     outside_sources,
@@ -37,6 +34,7 @@ from aoii.service.monitor import Monitor
 from aoii.service.reload import Loader
 from aoii.service.status import Status
 from aoii_protocol.ccm import KEY_BYTES
+from aoii_protocol.files import BOOTS_FILE, SETTINGS_FILE, TUNING_FILE
 from aoii_protocol.updates import part_check
 
 if TYPE_CHECKING:

@@ -7,10 +7,6 @@ from aoii_firmware.registers import RegisterSensor
 from aoii_firmware.sensors import SensorError
 from aoii_protocol.values import OUT_OF_RANGE
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from typing import Any
-
 _LOW_LIMIT = 2
 _HIGH_LIMIT = 3
 _DEVICE_ID = 0x7F
@@ -34,17 +30,11 @@ class Driver(RegisterSensor):
             raise SensorError(OUT_OF_RANGE)
         return ((word & 0xFFF) << (word >> 12)) // 10
 
-    def watch(self, windows: "dict[str, Any]") -> "dict[str, Any]":
-        if not windows:
-            return {}
-        low, high, present = windows[""]
-        low, high = min(low, present), max(high, present)
-        self.connect()
+    def _arm(self, low: int, high: int) -> None:
         # No result lies between a limit and what it is rounded to.
         self.put(_LOW_LIMIT, _word(10 * low, True))
         self.put(_HIGH_LIMIT, _word(10 * high + 9, False))
         self.configure(_MEASURE_ALWAYS)
-        return {"": [low, high]}
 
 
 def _word(hundredths: int, rounds_up: bool) -> int:

@@ -2,10 +2,6 @@
 
 from aoii_firmware.registers import RegisterSensor
 
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from typing import Any
-
 _HIGH_LIMIT = 2
 _LOW_LIMIT = 3
 _DEVICE_ID = 0x0F
@@ -26,16 +22,10 @@ class Driver(RegisterSensor):
         count = (self.result(_READY) ^ 0x8000) - 0x8000
         return (count * 100 + 64) // 128
 
-    def watch(self, windows: "dict[str, Any]") -> "dict[str, Any]":
-        if not windows:
-            return {}
-        low, high, present = windows[""]
-        low, high = min(low, present), max(high, present)
-        self.connect()
+    def _arm(self, low: int, high: int) -> None:
         self.put(_LOW_LIMIT, _first_count(low))
         self.put(_HIGH_LIMIT, _first_count(high + 1) - 1)
         self.configure(_MEASURE_EVERY_SECOND)
-        return {"": [low, high]}
 
 
 def _first_count(steps: int) -> int:

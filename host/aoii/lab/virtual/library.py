@@ -14,11 +14,8 @@ from aoii.config.bytecode import (
 )
 from aoii.config.firmware_folder import sources_in
 from aoii.config.settings import (
-    BOOTS_FILE,
     MAIN_FILE,
     RELEASED_BOOTS_FILE,
-    SETTINGS_FILE,
-    TUNING_FILE,
     UPDATE_FOLDER,
     board_files,
     outside_sources,
@@ -28,6 +25,7 @@ from aoii.config.spec import GatewaySpec, NodeSpec
 from aoii.config.user_code import CODE_FOLDER
 from aoii.errors import UserError
 from aoii.lab.virtual.runtime import Runtime
+from aoii_protocol.files import BOOTS_FILE, BUNDLE_FILE, SETTINGS_FILE, TUNING_FILE
 
 _STAND_INS = Path(__file__).parent / "board"
 _ENTRY = "power_on.py"
@@ -66,13 +64,13 @@ def flash_files(
 
 def bundle_on_trial(folder: Path) -> Path | None:
     """The bundle of an update that a board is trying out, if it is."""
-    bundle = folder / UPDATE_FOLDER / "new" / "aoii.bundle"
+    bundle = folder / UPDATE_FOLDER / "new" / BUNDLE_FILE
     return bundle if not (folder / bundle.name).exists() and bundle.exists() else None
 
 
 def module_bytes(folder: Path, names: list[str]) -> dict[str, int]:
     """The sizes of modules in a board's flash. That of a stand-in or a built-in module is 0."""
-    bundle = bundle_on_trial(folder) or folder / "aoii.bundle"
+    bundle = bundle_on_trial(folder) or folder / BUNDLE_FILE
     bundled = _index_of(bundle, bundle.stat().st_mtime_ns) if bundle.exists() else {}
     return {name: bundled[name] if name in bundled else _size(folder, name) for name in names}
 
