@@ -11,6 +11,7 @@ from aoii.core.troubles import DEAF, SILENT, WEAK_LINK, WRONG_KEY
 from aoii.service.service import Output, Service
 from aoii.service.status import status_of
 from aoii_protocol.frames import Call
+from aoii_protocol.timing import WAITING_TURNS
 
 ADC = {"kind": "adc", "pin": 2, "tolerance": 50}
 PIN = {"kind": "pin", "pin": 4}
@@ -70,6 +71,24 @@ def test_through_random_changes_and_restarts_only_a_dead_node_is_in_trouble(
     run(STATED_SLOTS)
     assert troubles.texts == [SILENT.text]
     assert run(1).trouble is SILENT
+
+
+@pytest.mark.parametrize("is_dead", [False, True])
+@pytest.mark.parametrize(
+    ("sleep", "poll_cost", "lease_slots"), [("light", 1, 8), ("deep", 1, 8), ("deep", 1e9, 255)]
+)
+def test_a_sleeper_is_held_to_its_lease_after_a_restart(
+    aoii_virtual_bench, describe, tmp_path, sleep, poll_cost, lease_slots, is_dead
+):
+    # This policy takes probes, so the node keeps no appointments.
+    described = describe(slot="5min", sleep=sleep, policy="symmetric", poll_cost=poll_cost)
+    rig, troubles = aoii_virtual_bench(described).rig, Troubles()
+    for slots in (lease_slots + 40, round(1.03 * (lease_slots + WAITING_TURNS)) + 3 + 25):
+        with rig.monitor() as monitor:
+            Service(monitor, tmp_path / "testbed.db", [troubles]).run(slots)
+        if is_dead:
+            rig.devices["node"].power_off()
+    assert troubles.texts == [SILENT.text] * is_dead
 
 
 @pytest.mark.parametrize("sleep", ["deep", "never"])

@@ -35,7 +35,7 @@ class Journal:
         self.backfill = Backfill(node, self.totals)
         self.link = LinkQuality()
         self.promise: Promise | None = None
-        """What a sleeping node that speaks first was last told."""
+        """By when a sleeping node is to speak or call, from what it was last told."""
         self.trouble: Trouble | None = None
         self.is_hurried = True
         """Whether a reading is wanted at once, whatever the policy says."""

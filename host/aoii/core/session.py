@@ -41,7 +41,7 @@ from aoii.policies.interface import STOP_WATCHING
 from aoii_protocol import frames
 from aoii_protocol.limits import MAX_COUNTER, MAX_LEASE_SLOTS
 from aoii_protocol.packets import kind_of
-from aoii_protocol.timing import TRIES_PER_WAKE, longest_backoff_slots
+from aoii_protocol.timing import TRIES_PER_WAKE, WAITING_TURNS, longest_backoff_slots
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -270,8 +270,6 @@ class Session:
         """Takes note of a request that went on the air, and of its answer if one came in time."""
         sent, slot, frame, self.last_seen = request.frame, request.slot, answer and answer[0], now
         self._vigil.note_sent(now)
-        if isinstance(sent, frames.Poll | frames.Sync):
-            self.journal.promise = None  # it is on a lease
         if isinstance(sent, frames.Join):
             if isinstance(frame, frames.Accept | frames.Welcome):
                 self._joined(frame, slot, now)
@@ -284,10 +282,14 @@ class Session:
                 self._lose(now)
             if answer:
                 self._vigil.note_reading()
+            self._note_lease(slot + 1 + sent.lease_slots)
             self._notice_silence(slot, now)
         elif isinstance(sent, frames.Sync):
             self.polling.listens_from_slot = slot + sent.lease_slots * self.sleeps
-        elif not isinstance(sent, frames.Poll):
+            self._note_lease(slot + sent.lease_slots)
+        elif isinstance(sent, frames.Poll):  # a question, which ends any lease
+            self._note_lease(slot + 1)
+        else:
             self._fire(Trigger.ORDER_SENT)
             self._orders += 1
             self.turns.clock_set_ms = request.at.ms
@@ -519,6 +521,12 @@ class Session:
         now = self.last_seen
         wait_ms = round(self.turns.start_ms(due_slot) - now.ms)
         return Promise(now.unix_ms, now.unix_ms + wait_ms) if self.sleeps else None
+
+    def _note_lease(self, end_slot: int) -> None:
+        """A sleeper calls soon after its lease. If this one was lost, it may be on a longer one."""
+        old, new = self.journal.promise, self._promise(end_slot + WAITING_TURNS)
+        if not (old and new and old.due_unix_ms > new.due_unix_ms):
+            self.journal.promise = new
 
     def _lose(self, now: Now) -> None:
         """Gives up on a node that has fallen silent. One that sleeps will call or speak again."""

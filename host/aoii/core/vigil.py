@@ -101,7 +101,7 @@ class Vigil:
             if since and journal.promise.is_broken(since.unix_ms, now.unix_ms, self._node.slot_ms):
                 self.call_silent(now)
         elif state is State.JOINING and self._offers.have_been_in_vain:
-            # It may be sleeping out a lease or a wait from before a restart.
+            # It may be sleeping out a lease or a wait that is not on record.
             heard, left_slot = journal.estimate.last_heard, self._offers.first_failed_slot
             if not sleeps or slot > back_by_slot(self._node, heard, left_slot):
                 self.call_silent(now)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from aoii.core.events import Backfilled, Contact, Event, Notice
 from aoii.core.learner import learner_settings
 from aoii.core.session import Session
+from aoii.core.silence import Promise
 from aoii.core.slots import Now, Slots
 from aoii.core.truth import World
 from aoii.store.resume import Recalled, resume_estimate, resume_slots
@@ -59,6 +60,7 @@ class Recorder:
         self._sessions: dict[int, Session] = {}
         self._series: dict[int, int] = {}
         self._unsaved: Counter[int] = Counter()
+        self._promises: dict[int, Promise | None] = {}  # as stored
         self._has_origin = False
         self._skew_ms = 0.0
 
@@ -126,8 +128,12 @@ class Recorder:
         heard = [event.node.id for event in events if isinstance(event, Contact)]
         self._unsaved.update(heard)
         subjects = {each.subject for each in events if isinstance(each, Notice) and each.is_trouble}
-        ailing = [id_ for id_, each in self._sessions.items() if each.node.name in subjects]
-        return self._snapshots({*heard, *ailing}, _CONTACTS_PER_SNAPSHOT)
+        changed = [
+            id_
+            for id_, each in self._sessions.items()
+            if each.node.name in subjects or each.journal.promise != self._promises.get(id_)
+        ]
+        return self._snapshots({*heard, *changed}, _CONTACTS_PER_SNAPSHOT)
 
     def all_snapshots(self) -> list[Snapshot]:
         return self._snapshots(+self._unsaved, 1)
@@ -185,6 +191,7 @@ class Recorder:
         snapshots = []
         for node_id in node_ids:
             session, series = self._sessions[node_id], self._series[node_id]
+            self._promises[node_id] = session.journal.promise
             tally = json.dumps(vars(session.journal.battery.gauge.tally))
             snapshot = Snapshot(node_id, series, tally, session.journal.memory())
             if self._unsaved[node_id] < least_unsaved:
