@@ -1,4 +1,4 @@
-"""Lists, counts and users' own text, made fit for a message in a terminal."""
+"""Lists, counts and users' own text, made fit for a terminal or a spreadsheet."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,11 @@ def shortened(text: str) -> str:
 
 def quoted(text: str) -> str:
     return f"'{printable(shortened(text))}'"
+
+
+def as_text(name: str) -> str:
+    """An apostrophe keeps a spreadsheet from running the name as a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠")) else name  # noqa: RUF001
 
 
 def first_few(names: Sequence[str], most: int) -> str:

@@ -123,6 +123,14 @@ def test_a_counters_blind_time_is_stated(tmp_path, board, blind_ms):
     assert f"second pulse in the first {blind_ms} ms" in CliRunner().invoke(main, arguments).stdout
 
 
+def test_a_node_that_is_steered_by_its_days_shows_no_poll_cost(tmp_path):
+    path = tmp_path / "testbed.toml"
+    path.write_text(starter_text("EU868", "heltec-v3", None, "greenhouse"))
+    output = CliRunner().invoke(main, ["plan", "--testbed", str(path)]).output
+    assert "greenhouse adaptive by days " in " ".join(output.split())
+    assert "A jump is wrong until its next look." in output
+
+
 def test_it_states_how_soon_each_alarm_is_told(plan, tmp_path):
     more = NODE + (
         'sleep = "deep"\nwithin = "20min"\n'

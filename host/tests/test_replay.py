@@ -1,6 +1,8 @@
 import json
+import random
 import re
 import tomllib
+from itertools import accumulate
 from types import SimpleNamespace
 
 import numpy as np
@@ -51,6 +53,17 @@ def test_the_verdict_and_the_lines_come_before_a_short_table(replay):
     assert short[4].startswith("# For the testbed")
     assert short[:5] == full[:5]
     assert ["every_slot" in "".join(lines) for lines in (short, full)] == [False, True]
+
+
+def test_a_loss_to_the_timer_says_what_to_try(tmp_path):
+    draw, path = random.Random(1), tmp_path / "log.csv"
+    levels = accumulate(draw.gauss(0, 0.5) for _ in range(1500))
+    rows = [f"{1_700_000_000 + 1800 * n},{level:.2f}" for n, level in enumerate(levels)]
+    path.write_text("\n".join(["time,level", *rows]))
+    for cost, has_lost in ((200, True), (0.01, False)):
+        arguments = ["replay", str(path), "--tolerance=3", "--runs=1", f"--poll-cost={cost}"]
+        said = " ".join(CliRunner().invoke(main, arguments).stdout.split())
+        assert ("loses to a timer" in said, "Try --poll-cost" in said) == (has_lost, has_lost)
 
 
 def test_help_groups_the_commands_with_a_newcomers_first():

@@ -12,6 +12,7 @@ import click
 import numpy as np
 
 from aoii.cli.keywords import KeywordCommand
+from aoii.cli.options import refuse_two_prices
 from aoii.cli.progress import progress_bar
 from aoii.cli.replay import load_subject
 from aoii.config.file import load_testbed
@@ -255,8 +256,7 @@ def _check_request(given: Any) -> None:
         )
     if len(set(given.policies)) < len(given.policies):
         raise UserError("A --policy is given twice. Name each once.")
-    if given.polls_per_day is not None and given.poll_cost is not None:
-        raise UserError("--polls-per-day takes the place of --poll-cost. Leave one of them out.")
+    refuse_two_prices(given.polls_per_day, given.poll_cost is not None)
     if given.on == "boards" and not given.testbed_path:
         raise UserError("--on boards needs the file of those boards. Give --testbed FILE.")
     if given.names and not given.testbed_path:

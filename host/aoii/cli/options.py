@@ -47,10 +47,8 @@ def number(flag: str, allowed: Range, default: float | None, text: str) -> Decor
             raise UserError(f"it must be {allowed}, not {given}.")
         return value
 
-    metavar, shown = (
-        "INTEGER" if allowed.whole else "NUMBER",
-        None if default is None else str(default),
-    )
+    metavar = "INTEGER" if allowed.whole else "NUMBER"
+    shown = None if default is None else str(default)
     return parsed(flag, metavar=metavar, parse=parse, help=text, default=shown)
 
 
@@ -223,6 +221,11 @@ def heartbeat_slots(heartbeat: str | None, slot_ms: int) -> int:
 def was_given(name: str) -> bool:
     """Whether the running command got this option from the user, and not by default."""
     return click.get_current_context().get_parameter_source(name) is not ParameterSource.DEFAULT
+
+
+def refuse_two_prices(polls_per_day: float | None, has_poll_cost: bool) -> None:
+    if polls_per_day is not None and has_poll_cost:
+        raise UserError("--polls-per-day takes the place of --poll-cost. Leave one of them out.")
 
 
 def print_json(result: Mapping[str, Any]) -> None:

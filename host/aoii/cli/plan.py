@@ -20,13 +20,8 @@ _NEVER = 1e-9
 _USUAL_CHANGES_PER_DAY = 20
 _POSITIVE = Range(1e-3, 1e9)
 _HEADINGS = (
-    "poll\ncost",
-    "sends\na day",
-    "airtime\na day",
-    "mean\nAoII",
-    "current",
-    "mAh",
-    "battery",
+    ("", "", "poll", "sends", "airtime", "mean", "", "", ""),
+    ("node", "mode", "cost", "a day", "a day", "AoII", "current", "mAh", "battery"),
 )
 
 
@@ -67,6 +62,8 @@ class _Row(NamedTuple):
     problem: str | None
     is_guess: bool
     """Whether the rate of changes is a default, since the user gave none."""
+    is_steered: bool
+    """Whether it is an adaptive node whose battery's days take the place of a poll cost."""
 
 
 @click.command()
@@ -139,7 +136,8 @@ def command(
         if not goal.is_met(plan):
             problem = goal.excuse(node, planner.cheapest_plan(goal.is_met))
         is_guess = not (changes_per_day or node.policy_options["r"]) and chance > _NEVER
-        rows.append(_Row(node, plan, mah, problem, is_guess))
+        is_steered = is_own_budget and plan.mode == "adaptive" and bool(goal.least_days)
+        rows.append(_Row(node, plan, mah, problem, is_guess, is_steered and not node.is_wired))
 
     if all(row.problem for row in rows):
         raise UserError("\n".join(str(row.problem) for row in rows))
@@ -185,31 +183,9 @@ def _change_chance(node: "NodeSpec", slot_ms: int, changes_per_day: float | None
 
 
 def _print(testbed: "Testbed", rows: list[_Row], success: float) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
+    from aoii.lab.display import table_lines
 
-    from aoii.lab.plan import DEAREST_COST
-
-    table = Table(
-        "node", "mode", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
-    )
-    for heading in _HEADINGS:
-        table.add_column(heading, justify="right")
-    for node, plan, mah, *_ in rows:
-        table.add_row(
-            node.name,
-            plan.mode,
-            "any" if plan.poll_cost == DEAREST_COST else f"{plan.poll_cost:g}",
-            f"{plan.polls_per_day:,.1f}",
-            format_duration(1000 * plan.airtime_s_per_day),
-            format_duration(1000 * plan.mean_aoii_s),
-            f"{plan.current_ma:.3g} mA" if plan.current_ma else "wired",
-            f"{mah:,g}" if plan.current_ma else "",
-            format_duration(plan.battery_days * DAY_MS) if plan.battery_days else "",
-        )
-    Console(markup=False, emoji=False).print(table)
-    click.echo()
+    click.echo("\n".join([*table_lines([*_HEADINGS, *map(_cells, rows)]), ""]))
     for remark in dict.fromkeys(remark for row in rows for remark in _remarks(row)):
         click.echo(remark)
     for gateway in testbed.gateways:
@@ -225,11 +201,29 @@ def _print(testbed: "Testbed", rows: list[_Row], success: float) -> None:
     )
 
 
+def _cells(row: _Row) -> tuple[str, ...]:
+    from aoii.lab.plan import DEAREST_COST
+
+    plan = row.plan
+    cost = "any" if plan.poll_cost == DEAREST_COST else f"{plan.poll_cost:g}"
+    return (
+        row.node.name,
+        plan.mode,
+        "by days" if row.is_steered else cost,
+        f"{plan.polls_per_day:,.1f}",
+        format_duration(1000 * plan.airtime_s_per_day),
+        format_duration(1000 * plan.mean_aoii_s),
+        f"{plan.current_ma:.3g} mA" if plan.current_ma else "wired",
+        f"{row.battery_mah:,g}" if plan.current_ma else "",
+        format_duration(plan.battery_days * DAY_MS) if plan.battery_days else "",
+    )
+
+
 def _remarks(row: _Row) -> Iterator[str]:
     from aoii.config.alarms import promise_text
     from aoii.config.energy import Hardware
 
-    node, plan, _, problem, is_guess = row
+    node, plan, _, problem, is_guess, _ = row
     for place, value in enumerate(node.values):
         if value.alarm:
             told = promise_text(node, place)
@@ -239,6 +233,8 @@ def _remarks(row: _Row) -> Iterator[str]:
             f"{node.name} is taken to change {_USUAL_CHANGES_PER_DAY} times a day. If you know "
             "better, give --changes-per-day."
         )
+    if plan.mode == "adaptive" and not plan.mean_aoii_s and not all(node.is_watched):
+        yield f"{node.name} sees each slow drift in time. A jump is wrong until its next look."
     if node.cells.has_charger:
         yield f"{node.name} has a charger. Its battery's life is for a time with no supply."
     if caution := node.cells.caution(plan.battery_days or 0):

@@ -175,7 +175,9 @@ def command(
         from aoii.lab.replay.plot import draw_trade_offs
 
         draw_trade_offs(plot_path, results)
-        click.echo(f"Drew {click.format_filename(plot_path)}.", err=True)
+        click.echo(
+            f"Drew {click.format_filename(plot_path)}, which shows the tables of --all.", err=True
+        )
 
 
 def load_subject(
@@ -222,8 +224,7 @@ def _check_request(
     boards = [name for name, profile in built_in_boards().items() if "chip" in profile]
     if board not in boards:
         raise UserError(f"--board cannot be {board!r}. {suggest(board, boards)}")
-    if polls_per_day is not None and options.was_given("poll_cost"):
-        raise UserError("--polls-per-day takes the place of --poll-cost. Leave one of them out.")
+    options.refuse_two_prices(polls_per_day, options.was_given("poll_cost"))
     if "genie" in policies:
         raise UserError("genie must know the source's r, which a recording lacks. Leave it out.")
     if plot_path is None:

@@ -7,7 +7,6 @@ import click
 from aoii.cli import options
 from aoii.cli.progress import progress_bar
 from aoii.durations import DAY_MS, format_duration
-from aoii.errors import UserError
 from aoii.model.parameters import Problem
 
 
@@ -57,10 +56,9 @@ def command(
     from aoii.lab.simulation.experiment import DailyBudget, Experiment, run_experiment, write_curves
     from aoii.lab.simulation.workers import Workers
 
+    options.refuse_two_prices(polls_per_day, options.was_given("poll_cost"))
     budget = None
     if polls_per_day is not None:
-        if options.was_given("poll_cost"):
-            raise UserError("--polls-per-day takes the place of --poll-cost. Give one of them.")
         budget, poll_cost = DailyBudget(polls_per_day, DAY_MS / slot_ms), 0
     experiment = Experiment(
         Problem(states, r, success, poll_cost),

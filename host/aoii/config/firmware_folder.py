@@ -68,10 +68,8 @@ def check_drivers(folder: Path | None, boards: Iterable[GatewaySpec | NodeSpec])
         for sensor in node.sensors:
             path = driver_module(sensor.folder).replace(".", "/") + ".py"
             name = Path(path).parent.name
-            places = (package / "kinds" / name / "driver.py", package / "drivers" / f"{name}.py")
-            if path.startswith(_FIRMWARE) and not any(
-                map(Path.is_file, places)
-            ):  # 0.2 had the second
+            places = f"kinds/{name}/driver.py", f"drivers/{name}.py"  # 0.2 had the second
+            if path.startswith(_FIRMWARE) and not any((package / p).is_file() for p in places):
                 raise UserError(
                     f"The firmware in {folder} has no driver for the {sensor.kind} of node "
                     f"{node.name!r}. Add {path} to it, or use firmware that has this kind."

@@ -1,6 +1,6 @@
 """Reads a TOML file, and gives typed access to its tables. Every complaint names the key."""
 
-import codecs
+import json
 import math
 import re
 import tomllib
@@ -179,9 +179,8 @@ def read_table(path: Path) -> Table:
         data = file.read(_LARGEST_BYTES + 1)
     if len(data) > _LARGEST_BYTES:
         raise UserError(f"{path} is over {_LARGEST_BYTES // 10**6} MB: too large for settings.")
-    is_utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
-        text = data.decode("utf-16" if is_utf16 else "utf-8-sig")
+        text = data.decode(json.detect_encoding(data))
         has_long_key = _LONG_KEY.search(_TEXT_OR_COMMENT.sub("_", text))
         content = {} if has_long_key else tomllib.loads(text)
     except UnicodeDecodeError:

@@ -14,9 +14,7 @@ from aoii.durations import DAY_MS, HOUR_MS
 from aoii.model.parameters import PLANNED_SUCCESS
 from aoii.policies.interface import Learner
 from aoii.policies.registry import split_policy
-from aoii_protocol.timing import (
-    IDLE_TURNS_WORTH_A_SYNC,
-)
+from aoii_protocol.timing import IDLE_TURNS_WORTH_A_SYNC
 
 # Steering aims this far past the days asked for, since to fall short is the worse mistake.
 _RESERVE = 1.03

@@ -1,10 +1,13 @@
 """What the tables and figures of the lab's commands have in common."""
 
-from collections.abc import Iterator, Sequence
+import csv
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
+
+from aoii.wording import as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -30,6 +33,15 @@ def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:
         "  ".join([label.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
         for label, *cells in rows
     ]
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Path:
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file, lineterminator="\n").writerows(
+            [as_text(each) if isinstance(each, str) else each for each in row]
+            for row in (header, *rows)
+        )
+    return path
 
 
 def paragraph(text: str) -> str:

@@ -136,12 +136,11 @@ class Planner:
 
     def lasting_plan(self, days: float) -> Plan:
         """What the monitor does for a battery that is to last so long, whether it will or not."""
-        if self._node.mode == "adaptive" and not self._node.is_wired:
-            node = replace(self._node, battery=Battery(self._assumed.battery_mah, days))
+        node = replace(self._node, battery=Battery(self._assumed.battery_mah, days))
+        if node.mode == "adaptive" and not node.is_wired:
             return self.adaptive_plan(node.poll_cost, Steward(node, self._assumed.slot_ms))
         if not self._can_be_steered:
-            return self.plan(self._node.poll_cost)
-        node = replace(self._node, battery=Battery(self._assumed.battery_mah, days))
+            return self.plan(node.poll_cost)
         allowed_ma = Steward(node, self._assumed.slot_ms).allowed_ma()
         return self.cheapest_plan(lambda plan: (plan.current_ma or 0) <= allowed_ma)
 

@@ -40,11 +40,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         metavar="DIR",
         help="run the firmware in this folder on the simulated boards",
     )
-    group.addoption(
-        "--aoii-simulate",
-        action="store_true",
-        help="simulate the boards of --testbed",
-    )
+    group.addoption("--aoii-simulate", action="store_true", help="simulate the boards of --testbed")
     group.addoption(
         "--aoii-renew",
         action="store_true",

@@ -20,6 +20,7 @@ from aoii.outputs.formats import simulation_marks
 from aoii.store.history import History, Run, Series
 from aoii.store.schema import CONTACT_KIND
 from aoii.store.store import stored_reading
+from aoii.wording import as_text
 
 Row = Sequence[Any]
 
@@ -73,11 +74,6 @@ def csv_lines(
     yield writer.writerow([*header, *marks])
     for row in rows:
         yield writer.writerow([*row, *marks.values()])
-
-
-def as_text(name: str) -> str:
-    """An apostrophe keeps a spreadsheet from running the name as a formula."""
-    return f"'{name}" if name.startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠")) else name  # noqa: RUF001
 
 
 def _contact_table(

@@ -12,10 +12,7 @@ from rich.text import Text
 from aoii.config.spec import Testbed
 from aoii.core.events import Event, Notice
 from aoii.durations import format_roughly
-from aoii.outputs.formats import (
-    local_text,
-    value_texts,
-)
+from aoii.outputs.formats import local_text, value_texts
 from aoii.outputs.log_lines import is_on_terminal, plain_line
 from aoii.service.service import Options, Output, Service
 from aoii.service.status import GatewayStatus, NodeStatus, Status

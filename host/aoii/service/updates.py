@@ -15,12 +15,7 @@ from typing import TYPE_CHECKING, Any
 from aoii.config.bytecode import bundled, compile_all
 from aoii.config.firmware_folder import check_folder, firmware_check, sources_in
 from aoii.config.hazards import Stops, hazards
-from aoii.config.settings import (
-    MAIN_FILE,
-    board_files,
-    edition,
-    outside_sources,
-)
+from aoii.config.settings import MAIN_FILE, board_files, edition, outside_sources
 from aoii.config.spec import NodeSpec
 from aoii.core.firmware import Expected
 from aoii.core.session import Session

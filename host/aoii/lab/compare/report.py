@@ -1,6 +1,5 @@
 """The results of a comparison as a table, as JSON values, and as CSV files and figures."""
 
-import csv
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import cycle, permutations
@@ -12,10 +11,9 @@ import numpy as np
 from aoii.durations import format_duration
 from aoii.lab.compare.objects import PREFIX
 from aoii.lab.compare.runs import Figures, Results
-from aoii.lab.display import STYLES, drawing, paragraph, table_lines
+from aoii.lab.display import STYLES, drawing, paragraph, table_lines, write_csv
 from aoii.lab.simulation.sharing import lower_bound
 from aoii.lab.simulation.statistics import Estimate
-from aoii.outputs.export import as_text
 from aoii.policies.modes import MODES
 from aoii.wording import counted, printable, shortened
 
@@ -188,7 +186,7 @@ def _paired(results: Results, policy: str, other: str) -> dict[str, Any]:
 
 def write_files(folder: Path, results: Results) -> list[Path]:
     """Writes the CSV files and the figures of one comparison, and returns their paths."""
-    written = [_write_csv(folder / f"{name}.csv", *each) for name, each in _tables(results).items()]
+    written = [write_csv(folder / f"{name}.csv", *each) for name, each in _tables(results).items()]
     have_currents = all(results.estimate(policy, "current_ma") for policy in results.runs)
     figures: dict[str, tuple[Callable[..., None], int]] = {
         "cost": (_draw_costs, 1),
@@ -207,7 +205,7 @@ def write_sweep(folder: Path, sweep: Sequence[dict[str, Any]]) -> list[Path]:
     Each combination of the other settings has a panel. Too many panels go on to further figures.
     """
     rows = [row for point in sweep for row in as_rows(point)]
-    written = [_write_csv(folder / "sweep.csv", list(rows[0]), (row.values() for row in rows))]
+    written = [write_csv(folder / "sweep.csv", list(rows[0]), (row.values() for row in rows))]
     swept = list(sweep[0]["settings"])
     across = max(swept, key=lambda name: len({row[name] for row in rows}))
     panels: dict[str, list[dict[str, Any]]] = {}
@@ -221,15 +219,6 @@ def write_sweep(folder: Path, sweep: Sequence[dict[str, Any]]) -> list[Path]:
             draw = partial(_draw_sweep, page, across, measure)
             written += _write_figure(folder / f"sweep_{measure}{number}", draw, len(page))
     return written
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> Path:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file, lineterminator="\n").writerows(
-            [as_text(each) if isinstance(each, str) else each for each in row]
-            for row in (header, *rows)
-        )
-    return path
 
 
 def _write_figure(stem: Path, draw: Callable[..., None], panels: int) -> list[Path]:

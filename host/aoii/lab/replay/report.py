@@ -57,7 +57,8 @@ def in_short(results: Results, as_numbers: Results | None = None) -> list[str]:
     legend = (
         "AoII is how long the picture has been wrong. --all shows every contender and its cost."
     )
-    notes = [legend, *_suggestion(as_numbers), *_on_a_pin(results), *_too_short(results)]
+    notes = [legend, *_suggestion(as_numbers), *_after_a_loss(results)]
+    notes += _on_a_pin(results) + _too_short(results)
     return ["", *table_lines(rows), *map(paragraph, notes)]
 
 
@@ -103,6 +104,18 @@ def _suggestion(as_numbers: Results | None) -> list[str]:
         f"With --tolerance {tolerance:g}, which suits this file's range and gave the verdict, the "
         "picture is wrong while it is off by more than that. Give the error that matters to you."
         for tolerance in (as_numbers and as_numbers.subject.tolerances) or ()
+    ]
+
+
+def _after_a_loss(results: Results) -> list[str]:
+    ours, timer = results.entries[ADAPTIVE], results.at_equal_current("timer", ADAPTIVE)
+    if not _beats(timer.asleep.aoii, ours.asleep.aoii):
+        return []
+    is_priced = results.terms.polls_per_day is None
+    more = f"--poll-cost {results.poll_cost / 20:.2g}" if is_priced else "more --polls-per-day"
+    return [
+        "A timer wins where values jump without warning, or where a node wakes so seldom that its "
+        f"heartbeat and its larger code count for much. Try {more} to see what more wakes buy."
     ]
 
 

@@ -1,6 +1,5 @@
 """Many seeded runs of one learner on the symmetric source, summed up as a curve."""
 
-import csv
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache, partial
@@ -10,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoii.errors import UserError
+from aoii.lab.display import write_csv
 from aoii.lab.simulation.loop import run_polls
 from aoii.lab.simulation.outcome import play
 from aoii.lab.simulation.regret import RegretMeter
@@ -147,10 +147,7 @@ def write_curves(path: Path, curves: Curves) -> None:
     rows = [
         {"policy": policy, **point.columns()} for policy, curve in curves.items() for point in curve
     ]
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(rows)
+    write_csv(path, list(rows[0]), map(dict.values, rows))
 
 
 _regret_meter = lru_cache(maxsize=1)(RegretMeter)

@@ -17,7 +17,6 @@ from aoii.service.packets import Packet
 from aoii_protocol.timing import LONGEST_BACKOFF_MS
 
 NODE, GATEWAY = "node", "hub"
-HOUR_MS = 3_600_000
 Settings = dict[str, Any]
 
 AIR: Settings = {"kind": "sht4x", "sda": 41, "scl": 42, "tolerance": {"temperature": 0.5}}
@@ -123,7 +122,7 @@ class Trial(Bench):
         else:
             is_right = came == wanted
         if not is_right:
-            shown = f"{came:g}" if isinstance(came, float) else repr(came)
+            shown = f"{came:,.7g}" if isinstance(came, float) else repr(came)
             self.fail(f"{what} should be {wanted!r}, but came out as {shown}.", board)
 
     def expect_soundness(self) -> None:

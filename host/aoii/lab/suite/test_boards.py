@@ -9,15 +9,7 @@ from aoii.config.boards import built_in_boards
 from aoii.config.firmware_folder import boards_file
 from aoii.config.radio import REGIONS
 from aoii.config.spec import NodeSpec
-from aoii.lab.suite.steps import (
-    Settings,
-    Start,
-    Trial,
-    any_testbed,
-    cases,
-    near,
-    since,
-)
+from aoii.lab.suite.steps import Settings, Start, Trial, any_testbed, cases, near, since
 from aoii.lab.virtual.wiring import BATTERY_DIVIDERS, SX1276_ANTENNA
 
 _RADIOS: dict[str, Settings] = {

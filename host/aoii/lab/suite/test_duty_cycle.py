@@ -1,8 +1,8 @@
 """Each board keeps to the duty cycle by itself, whatever the host asks of it."""
 
+from aoii.durations import HOUR_MS
 from aoii.lab.suite.steps import (
     GATEWAY,
-    HOUR_MS,
     MODES,
     NODE,
     SLEEPS,

@@ -6,11 +6,11 @@ import pytest
 
 from aoii.config.energy import Hardware
 from aoii.config.file import parse_testbed
+from aoii.durations import HOUR_MS
 from aoii.lab.channel import Channel
 from aoii.lab.suite.steps import (
     AIR,
     DOOR,
-    HOUR_MS,
     MODES,
     NODE,
     SLEEPS,

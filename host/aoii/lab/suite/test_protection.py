@@ -5,16 +5,7 @@ from functools import partial
 
 import pytest
 
-from aoii.lab.suite.steps import (
-    MODES,
-    SLEEPS,
-    Start,
-    Trial,
-    any_boards,
-    at_least,
-    cases,
-    since,
-)
+from aoii.lab.suite.steps import MODES, SLEEPS, Start, Trial, any_boards, at_least, cases, since
 from aoii.lab.virtual.air import Transmission
 from aoii.service.packets import Packet
 

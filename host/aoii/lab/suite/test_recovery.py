@@ -6,9 +6,9 @@ import pytest
 
 from aoii.devices.examination import examine
 from aoii.devices.self_test import measure
+from aoii.durations import HOUR_MS
 from aoii.lab.suite.steps import (
     GATEWAY,
-    HOUR_MS,
     MODES,
     NODE,
     SLEEPS,

@@ -4,12 +4,12 @@ import math
 from collections import Counter
 
 from aoii.config.file import parse_testbed
+from aoii.durations import HOUR_MS
 from aoii.lab.simulation.loop import run_transmissions
 from aoii.lab.simulation.worlds import SeededWorld
 from aoii.lab.suite.steps import (
     AIR,
     DOOR,
-    HOUR_MS,
     MODES,
     NODE,
     READINGS,

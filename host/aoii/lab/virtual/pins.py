@@ -18,11 +18,7 @@ class Pins(dict[int, Callable[[], int]]):
     """
 
     def __init__(
-        self,
-        agenda: Agenda,
-        slots: Slots,
-        pads: Pads,
-        on_change: Callable[[int], None],
+        self, agenda: Agenda, slots: Slots, pads: Pads, on_change: Callable[[int], None]
     ) -> None:
         self.switches: dict[int, int] = {}
         """The pins with a bare contact, each with the level that only a pull can give it."""

@@ -94,9 +94,7 @@ async def _download(prefix: str, *packages: str) -> None:
     import rattler
 
     records = await rattler.solve(
-        ["conda-forge"],
-        packages,
-        virtual_packages=rattler.VirtualPackage.detect(),
+        ["conda-forge"], packages, virtual_packages=rattler.VirtualPackage.detect()
     )
     await rattler.install(records, target_prefix=prefix, show_progress=False)
 

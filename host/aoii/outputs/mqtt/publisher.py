@@ -9,13 +9,7 @@ from paho.mqtt.client import MQTTMessage, topic_matches_sub
 from aoii.config.broker import Broker
 from aoii.config.spec import Testbed
 from aoii.core.events import Contact, Event
-from aoii.outputs.formats import (
-    contact_json,
-    due_text,
-    simulation_marks,
-    update_json,
-    utc_text,
-)
+from aoii.outputs.formats import contact_json, due_text, simulation_marks, update_json, utc_text
 from aoii.outputs.mqtt.commands import Commands, command_filters
 from aoii.outputs.mqtt.connection import Connection
 from aoii.outputs.mqtt.home_assistant import Discovery, Message, with_removals

@@ -1,5 +1,6 @@
 """The page's token, which is kept in a file and never shown."""
 
+import json
 import logging
 import os
 import re
@@ -35,8 +36,7 @@ def ensure_token(path: Path) -> str:
 def read_token(path: Path) -> str:
     with path.open("rb") as file:
         data = file.read(4 * _LONGEST)
-    is_utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))
-    token = data.decode("utf-16" if is_utf16 else "utf-8-sig", "replace").strip()
+    token = data.decode(json.detect_encoding(data), "replace").strip()
     if not re.fullmatch(f"[!-~]{{{_SHORTEST},{_LONGEST}}}", token):
         raise UserError(
             f"{path} must hold one token of {_SHORTEST} to {_LONGEST} ASCII letters, digits or "
