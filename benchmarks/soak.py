@@ -210,11 +210,12 @@ class Soak(Output):
                 self._waits[name] = max(self._waits[name], (last.threshold or 0) + 1)
             if session.trouble and not self._may_be_troubled(name, slot):
                 self._fail("false trouble", name, slot, session.trouble.text)
+            # This runs before the slot's own verdict.
             since = slot - 1 - round(1.03 * self._waits[name]) - GRACE
             is_out = any(
                 f.start <= since and f.end > slot for f in self._faults_in(slot, slot, name)
             )
-            if is_out and not self._faults_in(slot - GRACE, slot, None):
+            if is_out and not self._faults_in(slot - 1 - GRACE, slot, None):
                 self.checked["silent slots"] += 1
                 if not session.trouble:
                     self._fail("missed trouble", name, slot, session.state.name)

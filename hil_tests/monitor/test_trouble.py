@@ -8,6 +8,7 @@ import pytest
 from aoii.config.file import parse_testbed
 from aoii.core.events import Contact, Notice
 from aoii.core.troubles import DEAF, SILENT, WEAK_LINK, WRONG_KEY
+from aoii.durations import HOUR_MS
 from aoii.service.service import Output, Service
 from aoii.service.status import status_of
 from aoii_protocol.frames import Call
@@ -89,6 +90,38 @@ def test_a_sleeper_is_held_to_its_lease_after_a_restart(
         if is_dead:
             rig.devices["node"].power_off()
     assert troubles.texts == [SILENT.text] * is_dead
+
+
+@pytest.mark.parametrize("mode", ["poll", "watch", "adaptive"])
+def test_a_listener_that_is_to_sleep_is_sought_until_it_has_been_told(
+    aoii_virtual_bench, describe, tmp_path, mode
+):
+    """It never calls, though the file now describes a node that would."""
+    bench = aoii_virtual_bench(describe(slot="5min", source=PIN, mode=mode))
+    bench.outage(5, 20)
+    for sleep, slots in (("never", 5), ("deep", 20)):
+        bench.rig.testbed = parse_testbed(describe(slot="5min", source=PIN, mode=mode, sleep=sleep))
+        with bench.rig.monitor() as monitor:
+            Service(monitor, tmp_path / "testbed.db", []).run(slots)
+    assert (monitor.sessions["node"].is_joined, monitor.sessions["node"].trouble) == (True, None)
+    assert bench.rig.devices["node"].cpu.state == "deep"
+
+
+@pytest.mark.parametrize("away_hours", [7, 7.25, 7.5, 7.75])  # it calls about once an hour
+def test_a_listener_that_was_flashed_to_sleep_has_time_to_call(
+    aoii_virtual_bench, describe, tmp_path, away_hours
+):
+    rig, troubles = aoii_virtual_bench(describe(source=PIN)).rig, Troubles()
+    with rig.monitor() as monitor:
+        Service(monitor, tmp_path / "testbed.db", []).run(5)
+    rig.testbed = parse_testbed(describe(source=PIN, sleep="deep", period=30))
+    rig.flash(rig.testbed.node("node"))
+    rig.devices["node"].power_on()
+    while rig.clock.now_ms() < away_hours * HOUR_MS:
+        rig.clock.wait([], away_hours * HOUR_MS)
+    with rig.monitor() as monitor:
+        Service(monitor, tmp_path / "testbed.db", [troubles]).run(60)
+    assert (monitor.sessions["node"].is_joined, troubles.texts) == (True, [])
 
 
 @pytest.mark.parametrize("sleep", ["deep", "never"])

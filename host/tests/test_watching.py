@@ -343,7 +343,7 @@ def test_simulate_keeps_a_budget_by_the_slot_given():
         ("--mode watch --heartbeat 1s", "slots of 1 min"),
         ("--mode watch --slots 100000000", "Use more --runs"),
         ("--mode auto --polls-per-day 5", "or use mode 'poll'"),
-        ("--polls-per-day 5 --poll-cost 8", "Give one of them"),
+        ("--polls-per-day 5 --poll-cost 8", "Leave one of them out"),
         ("--polls-per-day 5 --policy genie", "Use the default policy"),
     ],
 )

@@ -36,6 +36,8 @@ class Journal:
         self.link = LinkQuality()
         self.promise: Promise | None = None
         """By when a sleeping node is to speak or call, from what it was last told."""
+        self.has_listened = False
+        """Whether the node never slept when it was last served. Such a node never calls."""
         self.trouble: Trouble | None = None
         self.is_hurried = True
         """Whether a reading is wanted at once, whatever the policy says."""
@@ -113,7 +115,7 @@ class Journal:
         """What must outlast the monitor beside the contacts, whatever the node's settings."""
         parts = {"alarms": self.alarms.memory(), "totals": self.totals.memory()}
         doubts = {"link": vars(self.link), "silent": self.trouble in SILENCES}
-        return json.dumps(parts | doubts | {"promise": self.promise})
+        return json.dumps(parts | doubts | {"promise": self.promise, "listens": self.has_listened})
 
     def recall(self, memory: str | None, are_boards_new: bool = False) -> None:
         """Takes back a `memory`, once the estimate has been brought back."""
@@ -123,6 +125,7 @@ class Journal:
             self.totals.recall(parts.get("totals", {}), self.estimate.values)
             self.link = LinkQuality(**parts.get("link", {}))
             self.promise = parts.get("promise") and Promise(*parts["promise"])
+            self.has_listened = parts.get("listens", False)
             self.trouble = SILENT if parts.get("silent") else None
 
     def set_trouble(self, trouble: Trouble | None, now: Now) -> None:

@@ -146,8 +146,9 @@ class Session:
 
     @property
     def sleeps(self) -> bool:
-        """Whether the node sleeps: by its own word once it has joined, and till then the file's."""
-        return self.firmware.sleeps if self.firmware else self.node.sleep != "never"
+        """Whether the node sleeps. Until it joins, one that last listened is taken to do so yet."""
+        is_meant_to = self.firmware.sleeps if self.firmware else self.node.sleep != "never"
+        return is_meant_to and (self.is_joined or not self.journal.has_listened)
 
     @property
     def behaviour(self) -> Behaviour:
@@ -374,7 +375,7 @@ class Session:
             self.journal.tell(firmware.warning, now, is_trouble=True)
 
     def _begin_serving(self, text: str, now: Now) -> None:
-        self._is_trusted = True
+        self._is_trusted, self.journal.has_listened = True, not self.sleeps
         self.offers.failures = 0
         self.journal.is_hurried |= bool(self.estimate.misses)
         self.polling.plan(self.polling.listens_from_slot)

@@ -140,9 +140,9 @@ class StoredReading:
         return due_slot > self._first_slot and slot <= latest_slot
 
 
-def back_by_slot(node: NodeSpec, last_heard: Contact | None, slot: int) -> float:
+def back_by_slot(node: NodeSpec, last_heard: Contact | None, slot: float) -> float:
     """By when a sleeping node must speak that was left in this slot, with no promise on record."""
-    absent_slots = max(MAX_LEASE_SLOTS, node.heartbeat_slots * (node.mode != "poll"))
+    absent_slots: float = max(MAX_LEASE_SLOTS, node.heartbeat_slots * (node.mode != "poll"))
     if last_heard and last_heard.kind == "appointment" and last_heard.threshold:
         absent_slots = max(absent_slots, last_heard.slot + last_heard.threshold - slot)
     return slot + absent_slots * (1 + WORST_CLOCK) + HEARTBEAT_GRACE_SLOTS

@@ -1,5 +1,7 @@
 """Decides when a node that gives no reading is in trouble, and in which."""
 
+import math
+
 from aoii.config.spec import NodeSpec
 from aoii.core.journal import Journal
 from aoii.core.polling import Polling
@@ -101,9 +103,12 @@ class Vigil:
             if since and journal.promise.is_broken(since.unix_ms, now.unix_ms, self._node.slot_ms):
                 self.call_silent(now)
         elif state is State.JOINING and self._offers.have_been_in_vain:
-            # It may be sleeping out a lease or a wait that is not on record.
-            heard, left_slot = journal.estimate.last_heard, self._offers.first_failed_slot
-            if not sleeps or slot > back_by_slot(self._node, heard, left_slot):
+            node, due_slot = self._node, float(self._offers.first_failed_slot)
+            if sleeps:  # it may be sleeping out a lease or a wait that is not on record
+                due_slot = back_by_slot(node, journal.estimate.last_heard, due_slot)
+            elif node.sleep != "never":  # it may have been flashed to sleep, and be calling in vain
+                due_slot += time_to_return_ms(math.inf) / node.slot_ms
+            if slot >= due_slot:
                 self.call_silent(now)
 
     @property
