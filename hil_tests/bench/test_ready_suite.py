@@ -282,6 +282,7 @@ def check(*arguments):
     return CliRunner().invoke(main, ["check", *map(str, arguments)])
 
 
+@pytest.mark.long
 def test_the_unchanged_firmware_passes_every_check(firmware, tmp_path):
     result = check("--firmware", firmware, "--junit-xml", tmp_path / "junit.xml")
     cases = cases_in(tmp_path / "junit.xml")
@@ -291,6 +292,7 @@ def test_the_unchanged_firmware_passes_every_check(firmware, tmp_path):
 
 
 @pytest.mark.parametrize("name", FAULTS)
+@pytest.mark.long
 def test_a_planted_fault_is_caught(firmware, tmp_path, monkeypatch, name):
     """Only the check that should catch it is run, and in this process, to keep the proof cheap."""
     fault, junit = FAULTS[name], tmp_path / "junit.xml"
@@ -365,6 +367,7 @@ def test_a_users_own_sensors_are_checked_on_simulated_boards(firmware, tmp_path)
 
 
 @pytest.mark.real_time
+@pytest.mark.long
 def test_real_boards_get_what_their_rig_allows(firmware, rigged, tmp_path, monkeypatch):
     """Simulated boards in real time play the real ones, behind a rig's object and serial lines."""
     plant(Fault("timing.py", "STAY_AWAKE_MS = 60_000", "STAY_AWAKE_MS = 3000", "", ""), firmware)

@@ -29,6 +29,7 @@ def demo(aoii_virtual_bench):
     return run
 
 
+@pytest.mark.long
 def test_the_genie_costs_what_the_model_says(demo):
     result = demo(
         "--policy genie --states 5 --r 0.1 --success 0.5 --poll-cost 8 --slots 20000 --json"
@@ -99,6 +100,7 @@ def test_a_mistake_is_named(demo, arguments, complaint):
 
 
 @pytest.mark.parametrize("on_ports", [False, pytest.param(True, marks=pytest.mark.real_time)])
+@pytest.mark.long
 def test_the_manuals_example_of_a_regression_test(aoii_virtual_bench, tmp_path, on_ports):
     """With --testbed, simulated boards in real time play the real ones."""
     manual = (ROOT / "docs" / "hil.md").read_text(encoding="utf-8")

@@ -188,6 +188,7 @@ def prose_of(page):
 
 @pytest.mark.parametrize("page", [*filter(blocks_of, PAGES)], ids=lambda page: page.name)
 @pytest.mark.real_time
+@pytest.mark.long
 def test_a_page_can_be_followed(page, tmp_path, request):
     folder = tmp_path / "reader"
     folder.mkdir()

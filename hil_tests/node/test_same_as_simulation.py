@@ -31,6 +31,7 @@ class StartedLive:
         ("symmetric", 1000, {"port": "usb"}),
     ],
 )
+@pytest.mark.long
 def test_every_decision_and_reply_is_that_of_the_simulation(
     aoii_virtual_bench, describe, log_of, policy, slots, wiring
 ):

@@ -77,6 +77,7 @@ def test_a_scarce_duty_cycle_is_shared_by_index(aoii_virtual_bench, describe):
     ids=["short slots", "long packets", "one lane"],
 )
 @pytest.mark.parametrize(("asking", "answer"), [(Poll, Reply), (Sample, Appointment)])
+@pytest.mark.long
 def test_sleeping_nodes_share_a_scarce_channel_without_calling(
     aoii_virtual_bench, describe, tap, monkeypatch, scarcity, asking, answer
 ):
