@@ -15,6 +15,7 @@ class LacksAbility(UserError):
 def suggest(wrong: str, valid: Iterable[str]) -> str:
     """A sentence that names the valid choice nearest to `wrong`, or else all of them."""
     choices = list(valid)
-    if nearest := get_close_matches(wrong, choices, n=1):
+    alike = [each for each in choices if each.casefold() == wrong.casefold()]
+    if nearest := alike or get_close_matches(wrong, choices, n=1):
         return f"Did you mean {nearest[0]!r}?"
     return f"Choose from: {', '.join(choices)}."

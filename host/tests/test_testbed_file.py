@@ -47,6 +47,7 @@ def changed(**changes):
         ({"nodes__first__source__sed": 1}, "source.sed is not a setting. Did you mean 'seed'?"),
         ({"nodes__first__source": {"kin": "pin"}}, "Did you mean 'kind'?"),
         ({"gateways__gateway__board": "heltec_v3"}, "Did you mean 'heltec-v3'?"),
+        ({"SLOT": "1s"}, "SLOT is not a setting. Did you mean 'slot'?"),
         ({"policy": "markof"}, "policy cannot be 'markof'. Did you mean 'markov'?"),
         ({"radio__region": None}, "radio.region is missing. Choose from: EU868, US915, AS923."),
         ({"nodes__host": "hub"}, "nodes.host must be a table, not 'hub'. A setting belongs"),
@@ -90,6 +91,23 @@ def changed(**changes):
 def test_a_mistake_is_named(changes, message):
     with pytest.raises(UserError, match=re.escape(message)):
         parse_testbed(changed(**changes))
+
+
+def test_a_choice_may_be_in_any_letter_case():
+    def spelled(case):
+        chip = {"kind": case("sht4x"), "sda": 41, "scl": 42, "power_pin": case("vext")}
+        return changed(
+            radio__region=case("EU868"),
+            gateways__gateway__board=case("heltec-v3"),
+            nodes__first__sleep=case("deep"),
+            nodes__first__mode=case("adaptive"),
+            nodes__first__states=None,
+            nodes__first__source=chip,
+        )
+
+    proper = parse_testbed(spelled(str))
+    assert proper.nodes[0].sleep == "deep"
+    assert repr(parse_testbed(spelled(str.swapcase))) == repr(proper)
 
 
 def paths_in(table, prefix=()):

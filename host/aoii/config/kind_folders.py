@@ -41,7 +41,7 @@ def find_kind(table: Table, beside: Path) -> Path:
         table.check_name("kind", Path(name).name)
         folder = (beside / Path(name).expanduser()).resolve()
     else:
-        folder = _installed_folder(table)
+        folder = _named_folder(table)
     try:
         kind_in(folder)
     except UserError as error:
@@ -105,11 +105,14 @@ def blaming(folders: Iterable[Path]) -> Iterator[None]:
         raise
 
 
-def _installed_folder(table: Table) -> Path:
+def _named_folder(table: Table) -> Path:
+    """The folder of an installed kind, or of a built-in one in another letter case."""
     from importlib.metadata import entry_points  # slow, so not for built-in kinds
 
     entries = {entry.name: entry for entry in entry_points(group=_ENTRY_POINTS)}
-    entry = entries[table.choice("kind", [*built_in_folders(), *entries])]
+    if (name := table.choice("kind", {**built_in_folders(), **entries})) in built_in_folders():
+        return built_in_folders()[name]
+    entry = entries[name]
     try:
         spec = importlib.util.find_spec(entry.module)
         if not (spec and spec.submodule_search_locations):

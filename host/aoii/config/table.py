@@ -120,11 +120,15 @@ class Table:
         return bool(self._typed(key, bool, "true or false", default))
 
     def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
+        """One of `choices`, in any letter case. From then on the table has it in theirs."""
         if default is None:
             self.require(key, f"Choose from: {', '.join(choices)}.")
         value = self.text(key, default)
         if value not in choices:
-            self.refuse(key, f"cannot be {value!r}. {suggest(value, choices)}")
+            alike = [each for each in choices if each.casefold() == value.casefold()]
+            if len(alike) != 1:
+                self.refuse(key, f"cannot be {value!r}. {suggest(value, choices)}")
+            value = self.content[key] = alike[0]
         return value
 
     def number(self, key: str, allowed: Range, default: float | None = None) -> float:

@@ -183,7 +183,8 @@ def only_nodes(content: dict[str, Any], nodes: Sequence[NodeSpec]) -> dict[str, 
 def _reseed_chains(table: Any, shift: int) -> None:
     if not isinstance(table, dict):
         return
-    if table.get("kind") == "synthetic" and isinstance(seed := table.get("seed", 0), int):
+    is_chain = str(table.get("kind")).casefold() == "synthetic"
+    if is_chain and isinstance(seed := table.get("seed", 0), int):
         table["seed"] = (seed + shift) % (MAX_SEED + 1)
     for inner in table.values():
         _reseed_chains(inner, shift)
