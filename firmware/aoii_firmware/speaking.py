@@ -9,6 +9,7 @@ from aoii_protocol.timing import (
     NEVER_MS,
     TRIES_PER_WAKE,
     TURN_MARGIN_MS,
+    WAKES_PER_FULL_WAIT,
 )
 
 TYPE_CHECKING = False
@@ -122,7 +123,7 @@ class Speaker(Mode):
         self.set_turns()
         packet = talk.session.sealer.seal(frame, self._stamp)
         self.tries += 1
-        if self.tries < self._most_tries() or self.misses >= MISSES_OF_AN_OUTAGE:
+        if self.tries < self._most_tries() or self.misses % WAKES_PER_FULL_WAIT:
             # This is `timing.retry_wait_ms`, written out so that a report need not load `timing`.
             wait_ms = min(2 * (self._delay_ms + TURN_MARGIN_MS), ANSWER_WAIT_MS)
             self._retry_ms = talk.speak(packet, wait_ms)

@@ -162,6 +162,19 @@ def test_it_is_back_after_an_outage_and_a_restart_and_repeats_no_stamp(adaptive,
     assert bench.run(10)["node"].aoii == 0
 
 
+@pytest.mark.parametrize("mode", [{}, {"mode": "poll", "policy": "fixed", "period": 2}])
+def test_a_host_that_is_slower_after_an_outage_is_heard_again(adaptive, tap, mode):
+    bench, _ = adaptive(lambda slot: 20 + slot % 2, heartbeat="2min", **mode)
+    bench.run(100)  # it has learned that answers are prompt
+    bench.outage(100, 150)
+    bench.run(50)
+    bench.channel.late, bench.channel.delay_ms = 1, 200
+    bench.run(150)
+    air, node = tap(bench), bench.rig.devices["node"]
+    bench.run(60)
+    assert len({each.start_ms // 60_000 for each in air if each.sender is node.radio}) > 15
+
+
 def test_a_power_cut_in_any_wake_repeats_no_packet(adaptive, tap):
     bench, _ = adaptive(lambda slot: 20 + slot % 2, heartbeat="2min")
     air, node = tap(bench), bench.rig.devices["node"]

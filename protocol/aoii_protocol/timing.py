@@ -46,6 +46,9 @@ def doubt_ms(span_ms: int, wander_ppm: int, misses: int) -> int:
 
 # A node that speaks first tries this often in one wake.
 TRIES_PER_WAKE = 3
+# Its last try listens in full in one of so many unanswered wakes, the first among them, in case
+# the host has become slower. Every other try listens for `retry_wait_ms`.
+WAKES_PER_FULL_WAIT = 4
 # A node and its host try each other again this soon, or in the next slot, except in an outage.
 LONGEST_BACKOFF_MS = 420_000
 # After so many unanswered wakes in a row the host is likely gone. A deep sleeper then waits
@@ -59,7 +62,7 @@ WORST_CLOCK_PPM = 30_000
 
 
 def retry_wait_ms(delay_ms: int) -> int:
-    """How long a node with tries to spare listens, if answers have lately taken this long to start.
+    """How long most tries listen, if answers have lately taken this long to start.
 
     Listening for an answer that was lost is most of what a retry costs.
     """
