@@ -49,10 +49,10 @@ def test_a_day_without_a_monitor_counts_the_wakes_that_found_none(gauge):
     hourly(gauge, 2)
     before_mah = gauge.tally.used_mah
     gauge.add(Visit(60 + DAY_SLOTS, "appointment", True, 59, None, 3900))
-    # A wake in every seven minutes. At 32 mA it boots for 700 ms, works for 40, sends for 46, and
-    # waits for 650.
+    # It waits 7 minutes eight times, then 14 to 49, and then 55 twenty times. At 32 mA it boots
+    # for 700 ms, works for 80, sends three times for 46, and listens for 690 in all.
     assert gauge.tally.used_mah - before_mah == pytest.approx(
-        24 * 0.015 + 197 * (1.436 * 32 + 0.65 * 4.6 + 0.046 * 90) / 3600, rel=0.03
+        24 * 0.015 + 35 * (1.608 * 32 + 0.69 * 4.6 + 0.138 * 90) / 3600, rel=0.03
     )
 
 

@@ -39,6 +39,7 @@ from aoii_protocol.timing import (
     LONGEST_AWAKE_WAIT_MS,
     RETRY_TURNS,
     TRIES_PER_WAKE,
+    WAKES_PER_FULL_WAIT,
     doubt_ms,
     retry_wait_ms,
 )
@@ -353,8 +354,8 @@ def least_adaptive_ma(node: NodeSpec) -> float:
 
 
 def outage_usage(node: Hardware) -> Usage:
-    """One wake of a node whose host has long been gone, in which it tries just once."""
-    work = _look(node, 0).plus(_tries(node, Sample, Appointment, 1, 0))
+    """One wake of a node with appointments whose host is gone, in which every try is in vain."""
+    work = _look(node, 0).plus(_report(node, Sample, Appointment, 0, 1 / WAKES_PER_FULL_WAIT))
     boot_ms = node.boot_ms(node.radio_kb(Behaviour.BOOKED)) * (node.sleep == "deep")
     return work._replace(awake_ms=boot_ms + work.awake_ms)
 
@@ -444,12 +445,14 @@ def _looks_and_reports(
     return _with_rests(node, work._replace(total_ms=slot_ms), rests)
 
 
-def _report(node: Hardware, frame: type[Frame], answer: type[Frame], success: float) -> Usage:
+def _report(
+    node: Hardware, frame: type[Frame], answer: type[Frame], success: float, full_waits: float = 1
+) -> Usage:
     """The work of one wake's tries, which go on until one is answered."""
     tries = sum((1 - success) ** misses for misses in range(TRIES_PER_WAKE))
     work = _tries(node, frame, answer, tries, success)
-    # Only the last try waits for its answer in full. Between tries it sleeps lightly.
-    spared_ms = (tries - 1) * (ANSWER_WAIT_MS - retry_wait_ms(_HOST_ANSWER_MS))
+    # Only `full_waits` of them wait for the answer in full. Between tries it sleeps lightly.
+    spared_ms = (tries - full_waits) * (ANSWER_WAIT_MS - retry_wait_ms(_HOST_ANSWER_MS))
     return work._replace(awake_ms=work.awake_ms - spared_ms, receive_ms=work.receive_ms - spared_ms)
 
 

@@ -17,10 +17,11 @@ from aoii.config.energy import BATTERY_MAH, Hardware, Usage, mean_current_ma
 from aoii.core.events import ContactKind, looks_in
 from aoii.durations import DAY_MS, HOUR_MS
 from aoii_protocol.timing import (
+    MISSES_OF_AN_OUTAGE,
     STAY_AWAKE_MS,
     TRIES_PER_WAKE,
     WORST_CLOCK_PPM,
-    longest_backoff_slots,
+    fallback_slots,
 )
 
 # Long enough to even out weekends, and short enough to follow the seasons.
@@ -252,20 +253,29 @@ class Gauge:
 
     def _with_missed_wakes(self, usage: Usage, before: Visit, visit: Visit) -> Usage:
         """Adds the wakes before an appointment in which the node tried in vain."""
-        hardware, slot_ms, tally = self._hardware, self._slot_ms, self.tally
-        in_vain = energy.outage_usage(hardware)
+        tally, in_vain = self.tally, energy.outage_usage(self._hardware)
         # No misses are on record for the time in which the monitor was not running.
-        booked_slots = (1 + (before.threshold or 0)) * (1 + WORST_CLOCK_PPM / 1e6)
+        wait_slots = 1 + (before.threshold or 0)
+        booked_slots = wait_slots * (1 + WORST_CLOCK_PPM / 1e6)
         late_slots = visit.slot - before.slot - booked_slots if before.kind == "appointment" else 0
-        wakes = max(self._misses, late_slots // longest_backoff_slots(slot_ms))
+        wakes = max(self._misses, self._fallbacks_in(late_slots, wait_slots))
         if visit.awake_ms is not None:
-            wakes = min(wakes, visit.awake_ms // in_vain.awake_ms)
+            wakes = min(wakes, int(visit.awake_ms // in_vain.awake_ms))
             # One long wake, such as that of a tuning, is not what a poll costs.
             if not wakes and visit.awake_ms < 10 * usage.awake_ms:
                 kept = 1 - 1 / _MEMORY_CONTACTS
                 tally.timed_appointments = tally.timed_appointments * kept + 1
                 tally.timed_awake_ms = tally.timed_awake_ms * kept + visit.awake_ms
         return usage.plus(in_vain.times(wakes))
+
+    def _fallbacks_in(self, slots: float, wait_slots: int) -> int:
+        """How many of an unanswered node's ever longer waits fit in so many slots."""
+        most_misses = math.inf if self._hardware.sleep == "deep" else MISSES_OF_AN_OUTAGE
+        wakes = 0
+        while slots >= 0:
+            wakes += 1
+            slots -= fallback_slots(wait_slots, int(min(wakes, most_misses)), self._slot_ms)
+        return max(wakes - 1, 0)
 
     def _note_timing(self, timed: Usage, modelled: Usage) -> None:
         """Learns by how much the wakes take longer than the model says."""
