@@ -204,6 +204,17 @@ def test_a_changed_sleeper_keeps_its_learning_and_is_tuned_at_its_next_wake(star
     assert run.stored("SELECT count(*) FROM series") == [(1,)]
 
 
+@pytest.mark.parametrize("is_dead", [False, True])
+def test_reloads_do_not_put_off_the_verdict_on_a_sleeper(start, describe, is_dead):
+    run = start(describe(sleep="deep", period=60))
+    if is_dead:
+        run.at(5, run.rig.devices["node"].power_off)
+    for slot in range(15, 120, 15):
+        run.reload_at(slot, lambda file, slot=slot: file["nodes"]["node"].update(weight=slot))
+    run.run(120)
+    assert run.notices.count("node is not answering.") == is_dead
+
+
 def test_a_new_node_shares_a_turn_in_a_full_slot(start, describe):
     flashed = describe({name: {} for name in "abc"}, slot="1s", radio={"region": "US915"})
     run = start(flashed, "a", "b")

@@ -332,6 +332,11 @@ class Session:
         self._stored.contact = self.estimate.last_reading
         self._vigil.resume()
 
+    def take_over(self, earlier: "Session") -> None:
+        """Follows the node's session from before a reload, so that its silence counts on."""
+        if earlier.node.gateway is self.node.gateway:
+            self._vigil.take_over(earlier._vigil)
+
     # Joining and tuning
 
     def _offer(self, now: Now) -> Request:

@@ -49,6 +49,12 @@ class Vigil:
         elif estimate.last_heard and estimate.last_heard.reading:
             journal.trouble = sensor_trouble(self._node, estimate.last_heard.reading)
 
+    def take_over(self, earlier: "Vigil") -> None:
+        """Goes on from what an earlier vigil knew of the same gateway, which has listened on."""
+        self._listening_since = earlier._listening_since
+        self._deaf_since_ms = earlier._deaf_since_ms
+        self._excused_until_ms = earlier._excused_until_ms
+
     def note_gateway(self, now: Now, can_hear: bool) -> bool:
         """Takes note of whether the gateway hears. Returns whether silence counts by now."""
         if can_hear:

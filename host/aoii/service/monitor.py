@@ -129,7 +129,11 @@ class Monitor:
 
     def adopt(self, testbed: Testbed, keys: dict[int, bytes], new: list[Session]) -> None:
         """Goes on with a testbed of the same gateways. Nodes that are not `new` go on as before."""
-        by_id = {each.node.id: each for each in (*self.sessions.values(), *new)}
+        by_id = {each.node.id: each for each in self.sessions.values()}
+        for session in new:
+            if earlier := by_id.get(session.node.id):
+                session.take_over(earlier)
+            by_id[session.node.id] = session
         self.before_adopting(testbed)
         self.testbed, self.keys = testbed, keys
         self.sessions = {node.name: by_id[node.id] for node in testbed.nodes}
