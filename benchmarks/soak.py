@@ -84,8 +84,8 @@ class Soak(Output):
         self.failures: list[str] = []
         self.checked = Counter(dict.fromkeys(["readings", "steps", "silent slots", "reloads"], 0))
         self.faults: list[Fault] = []
-        self.ratios: list[float] = []
-        """Each current that was judged, over its plan."""
+        self.ratios: dict[str, list[float]] = defaultdict(list)
+        """Each current that was judged, over its plan, by the span that it is of."""
         self._draw, self._end, self._seed = random.Random(seed), hours * HOUR, seed
         self._gap = fault_gap_hours * HOUR
         self._settings = {f"n{n}": n % len(SETTINGS) for n in range(nodes)}
@@ -281,12 +281,13 @@ class Soak(Output):
         for name, spells in self._spells.items():
             # A day of listening draws as much as years of sleep, and would hide anything.
             deep = [each for each in spells if SETTINGS[each[0]]["sleep"] == "deep"]
-            for part in (spells, deep):
+            for span, part in (("whole run", spells), ("deep sleep", deep)):
                 if sum(slots for _, slots, _ in part) >= PLANNED_SLOTS:
                     planned_mah = sum(plans_ma[n] * slots / HOUR for n, slots, _ in part)
-                    self.ratios.append(ratio := sum(mah for *_, mah in part) / planned_mah)
+                    self.ratios[span].append(ratio := sum(mah for *_, mah in part) / planned_mah)
                     if ratio > 2:
-                        self._fail("current", name, self._end - 1, f"{ratio:.2f} times its plan")
+                        detail = f"{ratio:.2f} times its plan in its {span}"
+                        self._fail("current", name, self._end - 1, detail)
 
     def _fail(self, what: str, name: str, slot: int, detail: str) -> None:
         if not any(each.startswith(f"{what} of {name} ") for each in self.failures):
@@ -307,7 +308,7 @@ def main(days: float, nodes: int, seed: int) -> None:
         soak.run(Path(folder, "soak.db"))
     for name, count in (Counter(each.kind for each in soak.faults) | soak.checked).items():
         row(name, count)
-    if soak.ratios:
-        row("current ÷ plan: median, highest", median(soak.ratios), max(soak.ratios), digits=2)
+    for span, ratios in soak.ratios.items():
+        row(f"current ÷ plan, {span}: median, highest", median(ratios), max(ratios), digits=2)
     if soak.failures:
         raise click.ClickException("\n".join(["", *soak.failures]))
