@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn, cast
 
 from aoii.durations import format_duration, parse_duration_ms
-from aoii.errors import UserError, suggest
+from aoii.errors import UserError, in_any_case, suggest
 from aoii.model.parameters import Range
 
 _LARGEST_BYTES = 4_000_000
@@ -125,7 +125,7 @@ class Table:
             self.require(key, f"Choose from: {', '.join(choices)}.")
         value = self.text(key, default)
         if value not in choices:
-            alike = [each for each in choices if each.casefold() == value.casefold()]
+            alike = in_any_case(value, choices)
             if len(alike) != 1:
                 self.refuse(key, f"cannot be {value!r}. {suggest(value, choices)}")
             value = self.content[key] = alike[0]
